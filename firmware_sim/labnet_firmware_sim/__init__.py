@@ -1,0 +1,1 @@
+"""The instruments' side of each wire, around one simulated plant."""

@@ -1,0 +1,1 @@
+"""Shots in, coefficients and their errors out. No input or output."""

@@ -1,0 +1,1 @@
+"""The graph, its dictionary functions and its dynamics. No input or output."""

@@ -1,0 +1,74 @@
+"""A shot as plain data: what was asked for, what was delivered and what was measured.
+
+Times are seconds from the nominal end of the pulse. Values are in the nodes' own units, and raw:
+a calibration is never applied to them.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+Range = tuple[float, float]
+ShotKind = Literal["design", "reference"]
+
+
+@dataclass(frozen=True, slots=True)
+class ShotPlan:
+    """What a design asks for. Nodes that are not named stay at rest."""
+
+    impulses: Mapping[str, float] = field(default_factory=dict)
+    steps: Mapping[str, float] = field(default_factory=dict)  # inputs held from t = 0
+    stage: int | None = None  # position among the network's stages, from 0
+
+
+@dataclass(frozen=True, slots=True)
+class Pulse:
+    """An input of `area / width` from `start` to `start + width`; a jump if the width is 0."""
+
+    area: float  # NaN: an unknown initial state, which the fit estimates
+    start: float = 0.0
+    width: float = 0.0
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class HeldInput:
+    """An input that is 0 before the first time, and holds each level until the next time."""
+
+    times: Floats
+    levels: Floats
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Trace:
+    """One node's samples, in time order. Each averages over an aperture centred on its time."""
+
+    times: Floats
+    values: Floats  # NaN: a missing sample
+    aperture: float = 0.0
+    flags: Mapping[str, Indices] = field(default_factory=dict)  # why not to fit -> which samples
+
+    @property
+    def usable(self) -> Mask:
+        """The samples to fit: present, not flagged and not before t = 0."""
+        usable = np.isfinite(self.values) & (self.times >= 0)
+        for flagged in self.flags.values():
+            usable[flagged] = False
+        return usable
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Shot:
+    """One experiment. The network is at rest until its first pulse or input."""
+
+    index: int  # from 0 and stable within its kind; users see index + 1
+    pulses: Mapping[str, Pulse]
+    traces: Mapping[str, Trace]
+    inputs: Mapping[str, HeldInput] = field(default_factory=dict)
+    stage: int | None = None
+    kind: ShotKind = "design"
