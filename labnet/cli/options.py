@@ -1,0 +1,63 @@
+"""The arguments and options that several commands share."""
+
+import enum
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from labnet.campaign import Calibration, Campaign
+
+
+class Method(enum.StrEnum):
+    trajectory = "trajectory"
+    derivative = "derivative"
+
+
+CampaignArgument = Annotated[Path, typer.Argument(metavar="CAMPAIGN", help="A campaign file.")]
+RunArgument = Annotated[Path, typer.Argument(metavar="RUN", help="A run file.")]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change a setting, as in experiment.shots=20. The value is TOML. Repeatable.",
+    ),
+]
+SeedOption = Annotated[
+    int | None, typer.Option("--seed", metavar="N", help="Use this seed, not the campaign's.")
+]
+JsonOption = Annotated[
+    bool, typer.Option("--json", help="Print one JSON document and nothing else.")
+]
+EmulateOption = Annotated[
+    bool, typer.Option("--emulate", help="Run the real drivers against emulated instruments.")
+]
+CalibrationOption = Annotated[
+    Path | None, typer.Option("--calibration", metavar="FILE", help="A file from labnet calibrate.")
+]
+MethodOption = Annotated[
+    Method,
+    typer.Option(
+        "--method",
+        case_sensitive=False,
+        help="Fit whole trajectories, or their derivatives at t = 0 as the paper does.",
+    ),
+]
+SelectOption = Annotated[
+    bool, typer.Option("--select", help="Drop the terms that the data does not support.")
+]
+
+
+def load_campaign(path: Path, sets: Sequence[str] | None, seed: int | None) -> "Campaign":
+    from labnet.campaign import Campaign
+
+    return Campaign.load(path, overrides=sets or (), seed=seed)
+
+
+def load_calibration(path: Path | None) -> "Calibration | None":
+    from labnet.campaign import Calibration
+
+    return Calibration.load(path) if path else None

@@ -1,0 +1,97 @@
+"""Results go to standard output; warnings, prompts and progress go to standard error."""
+
+import json
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TextIO
+
+import typer
+
+from labnet.errors import FitError, RigError
+
+if TYPE_CHECKING:
+    from labnet.identification.result import Result
+
+
+@dataclass
+class _Document:
+    """Where the one JSON document of a command goes."""
+
+    stream: TextIO | None = None
+    printed: bool = False
+
+
+_document = _Document()
+
+
+@contextmanager
+def only_json() -> Iterator[None]:
+    """Keep standard output for one JSON document, whatever a driver or a library prints."""
+    _document.stream, _document.printed = sys.stdout, False
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        _document.stream = None
+
+
+def print_json(document: Any) -> None:
+    """Print strict JSON: a number that is not finite becomes null."""
+    print(json.dumps(_finite(document), indent=2), file=_document.stream, flush=True)
+    _document.printed = True
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_result(result: "Result", as_json: bool, **extra: Any) -> None:
+    """Print the equations, or the JSON document with any extra keys. Not converged: exit 1."""
+    if as_json:
+        print_json(result.to_dict() | extra)
+    else:
+        from labnet.cli.equations import describe
+
+        say(describe(result, extra.get("truth")))
+        for warning in result.warnings:
+            warn(warning)
+    if not result.converged:
+        raise FitError(
+            "The fit did not converge, so do not rely on these values. Check the dictionary, or "
+            "shorten the horizon or lower the amplitude if the nodes grow very large."
+        )
+
+
+def say(text: str = "") -> None:
+    print(text, flush=True)
+
+
+def warn(text: str) -> None:
+    typer.echo(typer.style("Warning: ", fg="yellow") + text, err=True)
+
+
+def explain_failure(text: str, status: int) -> None:
+    typer.echo(text if status == 130 else typer.style("Error: ", fg="red") + text, err=True)
+    print_json_error(text, status)
+
+
+def print_json_error(text: str, status: int) -> None:
+    if _document.stream and not _document.printed:
+        print_json({"error": text, "status": status})
+
+
+def terminal_prompt(message: str) -> None:
+    """Ask the operator to do something, and wait for Enter."""
+    print(f"{message} Then press Enter.", file=sys.stderr, flush=True)
+    if not (sys.stdin and sys.stdin.readline()):
+        raise RigError(
+            f'The operator must act ("{message}"), but there is nobody to ask: the input is '
+            "closed. Run this in a terminal, or choose a [reset] method that needs no operator."
+        )
