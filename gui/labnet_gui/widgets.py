@@ -1,0 +1,131 @@
+"""Small parts that every page uses. None of them reads a user's text as markup."""
+
+import html
+from collections.abc import Callable
+
+from PySide6.QtCore import QSize, Qt
+from PySide6.QtGui import QPainter, QPaintEvent
+from PySide6.QtWidgets import (
+    QBoxLayout,
+    QFrame,
+    QHBoxLayout,
+    QLabel,
+    QLayout,
+    QPushButton,
+    QSplitter,
+    QVBoxLayout,
+    QWidget,
+)
+
+Part = QWidget | QLayout | None  # None is a stretch
+
+
+def restyle(widget: QWidget, name: str, value: object) -> None:
+    """Set a property that the style sheet selects on."""
+    if widget.property(name) != value:
+        widget.setProperty(name, value)
+        widget.style().unpolish(widget)
+        widget.style().polish(widget)
+
+
+def tooltip(text: str) -> str:
+    """Qt guesses whether a tooltip is HTML, so make it HTML that shows the text as it is."""
+    return text and f'<p style="white-space: pre-wrap">{html.escape(text)}</p>'
+
+
+class Label(QLabel):
+    """Plain text. Kinds: heading, title, chip, banner. Tones: muted, info, good, warning, danger"""
+
+    def __init__(self, text: str = "", *, kind: str = "", tone: str = "", wrap: bool = False):
+        super().__init__()
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setText(text)
+        self.setProperty("kind", kind)
+        self.setProperty("tone", tone)
+        self.setWordWrap(wrap)
+        if wrap:
+            self.setMinimumWidth(60)  # a long word must not widen the window
+
+
+class Message(Label):
+    """A wrapping message that takes no room while it is empty."""
+
+    def __init__(self, kind: str = "banner") -> None:
+        super().__init__(kind=kind, wrap=True)
+        self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.hide()
+
+    def say(self, text: str, tone: str = "danger") -> None:
+        self.setText(text)
+        restyle(self, "tone", tone)
+        self.setVisible(bool(text))
+
+
+class ElidedLabel(Label):
+    """One line that shortens itself to fit, with the whole of it in its tooltip."""
+
+    def setText(self, text: str) -> None:
+        super().setText(text)
+        self.setToolTip(tooltip(text))
+
+    def minimumSizeHint(self) -> QSize:
+        return QSize(20, super().minimumSizeHint().height())
+
+    def paintEvent(self, event: QPaintEvent) -> None:
+        shown = self.fontMetrics().elidedText(
+            self.text(), Qt.TextElideMode.ElideMiddle, self.width() + 1
+        )
+        with QPainter(self) as painter:
+            painter.drawText(self.rect(), self.alignment(), shown)
+
+
+def button(text: str, on_click: Callable[[], object], *, kind: str = "") -> QPushButton:
+    """Kinds: primary, stop."""
+    made = QPushButton(text)
+    made.setProperty("kind", kind)
+    made.setAutoDefault(False)
+    made.clicked.connect(lambda: on_click())
+    return made
+
+
+def row(*parts: Part, grow: Part = None) -> QBoxLayout:
+    """The parts side by side. Spare room goes to the one that may `grow`."""
+    return _fill(QHBoxLayout(), parts, grow)
+
+
+def column(*parts: Part, grow: Part = None, margin: int = 0) -> QBoxLayout:
+    layout = _fill(QVBoxLayout(), parts, grow)
+    layout.setContentsMargins(margin, margin, margin, margin)
+    return layout
+
+
+def _fill(layout: QBoxLayout, parts: tuple[Part, ...], grow: Part) -> QBoxLayout:
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(6)
+    for part in parts:
+        if part is None:
+            layout.addStretch(1)
+        elif isinstance(part, QWidget):
+            layout.addWidget(part, int(part is grow))
+        else:
+            layout.addLayout(part, int(part is grow))
+    return layout
+
+
+def card(title: str, body: QWidget | QLayout, *beside_title: Part) -> QFrame:
+    frame = QFrame()
+    frame.setProperty("kind", "card")
+    heading = row(Label(title, kind="heading"), None, *beside_title)
+    frame.setLayout(column(heading, body, grow=body, margin=8))
+    return frame
+
+
+def split(*shares: tuple[QWidget, int], vertical: bool = False) -> QSplitter:
+    """Panels that the user can resize, each with its first share of the room."""
+    splitter = QSplitter(Qt.Orientation.Vertical if vertical else Qt.Orientation.Horizontal)
+    splitter.setHandleWidth(8)
+    splitter.setChildrenCollapsible(False)
+    for widget, _ in shares:
+        splitter.addWidget(widget)
+    splitter.setSizes([100 * share for _, share in shares])
+    return splitter
