@@ -1,0 +1,117 @@
+"""The campaign's [network], [experiment] and [derivatives] tables, and their limits."""
+
+import sys
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator
+
+from labnet.campaign.keys import dotted
+from labnet.campaign.section import Section, shown
+from labnet.errors import InputError
+from labnet.model.network import edge_name
+from labnet.model.shot import Floats, Range
+
+MAX_NODES = 1000
+MAX_EDGES = 5000
+MAX_TERMS = 100  # on one edge
+MAX_UNKNOWNS = 10_000
+MAX_PARAMETERS = 500
+MAX_NAME = 200
+MAX_SHOTS = 1_000_000  # in one stage
+MAX_SAMPLES = 1_000_000  # in one shot
+MAX_SECONDS = 10**7
+MAX_DEGREE = 30
+
+
+def _bound(value: Any, key: str | None = None) -> float | Range:
+    pair = value if isinstance(value, list | tuple) else [value]
+    if all(type(end) in (int, float) and abs(end) < sys.float_info.max / 2 for end in pair):
+        if pair is not value and value > 0:
+            return float(value)
+        if len(pair) == 2 and pair[0] < pair[1]:
+            return float(pair[0]), float(pair[1])
+    raise InputError(
+        f"{shown(value)} is not a range. Give a positive number, or [low, high] with low below "
+        "high, or a table of these by node.",
+        key=key,
+    )
+
+
+def _bounds(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(node): _bound(bound, dotted(str(node))) for node, bound in value.items()}
+    return _bound(value)
+
+
+def by_edge(table: dict[str, Any]) -> dict[str, Any]:
+    """The table with each edge in its standard spelling."""
+    renamed: dict[str, Any] = {}
+    for edge, value in table.items():
+        if edge_name(edge) in renamed:
+            raise InputError("this edge is given twice. Keep one.", key=dotted(edge))
+        renamed[edge_name(edge)] = value
+    return renamed
+
+
+def _not_tiny(seconds: float) -> float:
+    if seconds < 1e-15:
+        raise InputError(f"{seconds} is too short. Give at least 1e-15 seconds.")
+    return seconds
+
+
+Bounds = Annotated[float | Range | dict[str, float | Range], BeforeValidator(_bounds)]
+Seconds = Annotated[float, Field(gt=0, le=MAX_SECONDS), AfterValidator(_not_tiny)]
+
+
+class NetworkSection(Section):
+    edges: list[str]
+    dictionary: list[str] = Field(default_factory=list)
+    measured: list[str] | None = None
+    dictionaries: Annotated[dict[str, list[str]], AfterValidator(by_edge)] = {}
+    parameters: dict[str, float] = Field(default_factory=dict)
+    guess: Annotated[dict[str, str], AfterValidator(by_edge)] = {}
+    units: dict[str, str] = Field(default_factory=dict)  # by node, for labels only
+
+    @field_validator("edges")
+    @classmethod
+    def _spell_edges(cls, edges: list[str]) -> list[str]:
+        return [edge_name(edge) for edge in edges]
+
+
+class ExperimentSection(Section):
+    design: Literal["paper", "adaptive"] = "paper"
+    excitation: Literal["impulse", "step"] = "impulse"
+    shots: int | None = Field(default=None, ge=1, le=MAX_SHOTS)
+    interval: Seconds | None = None
+    samples: int | None = Field(default=None, ge=1, le=MAX_SAMPLES)
+    amplitude: Bounds = 1.0
+    limit: Bounds | None = None
+    pulse: float = Field(default=0.0, ge=0, le=MAX_SECONDS)
+    target: float | None = Field(default=None, gt=0)
+    max_time: float | None = Field(default=None, gt=0)
+    reference_every: int | None = Field(default=None, ge=0)
+
+
+class DerivativesSection(Section):
+    window: int | None = Field(default=None, ge=2, le=MAX_SAMPLES)
+    degree: int | None = Field(default=None, ge=1, le=MAX_DEGREE)
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The settings that acquiring needs, once they are known to be there."""
+
+    shots: int  # per stage
+    interval: float
+    samples: int
+
+    @property
+    def times(self) -> Floats:
+        return self.interval * np.arange(self.samples, dtype=float)
+
+    @property
+    def horizon(self) -> float:
+        """The time of the last sample."""
+        return self.interval * (self.samples - 1)

@@ -1,0 +1,41 @@
+"""Where to draw each node."""
+
+from collections.abc import Hashable
+from statistics import fmean
+
+import networkx as nx
+
+from labnet.model.network import Network
+
+_SWEEPS = 4
+
+
+def layered_positions(network: Network) -> dict[str, tuple[float, float]]:
+    """Each node's (x, y). Edges run left to right: x counts layers, and y is centred on 0.
+
+    Neighbours in a layer are at least 1 apart. An edge that skips layers keeps a free place in each
+    of them, so that it need not cross a node.
+    """
+    layer: dict[Hashable, int] = {}
+    for node in network.nodes:
+        layer[node] = max((layer[tail] + 1 for tail in network.graph.pred[node]), default=0)
+    for node in network.nodes:  # a source sits just before its first head
+        if not network.graph.pred[node]:
+            layer[node] = min((layer[head] - 1 for head in network.graph.succ[node]), default=0)
+    graph = nx.DiGraph()
+    graph.add_nodes_from(network.nodes)
+    for tail, head in network.graph.edges:
+        # Edges from one tail share their places, which keeps dense networks narrow.
+        places = {(tail, x): x for x in range(layer[tail] + 1, layer[head])}
+        layer.update(places.items())
+        nx.add_path(graph, [tail, *places, head])
+    columns: list[list[Hashable]] = [[] for _ in range(max(layer.values()) + 1)]
+    for item, x in layer.items():
+        columns[x].append(item)
+    y: dict[Hashable, float] = {}
+    for sweep in range(2 * _SWEEPS + 1):  # ordering by the neighbours' mean height cuts crossings
+        neighbours = graph.succ if sweep % 2 else graph.pred
+        for column in columns[:: -1 if sweep % 2 else 1]:
+            column.sort(key=lambda at: fmean([y[n] for n in neighbours[at]] or [y.get(at, 0)]))
+            y.update((item, row - (len(column) - 1) / 2) for row, item in enumerate(column))
+    return {node: (float(layer[node]), y[node]) for node in network.nodes}
