@@ -142,8 +142,8 @@ class Calibration(Section):
             )
         return caveats
 
-    def check_rig(self, identities: Mapping[str, str]) -> list[str]:
-        """Refuse devices other than the calibrated ones, and return warnings about its age."""
+    def check_rig(self, identities: Mapping[str, str], when: datetime | None = None) -> list[str]:
+        """Refuse devices other than the calibrated ones, and warn of its age now, or at `when`."""
         for name, identity in identities.items() if self.devices else ():
             if self.devices.get(name) != identity:
                 then = "; ".join(f'"{device}" was {was}' for device, was in self.devices.items())
@@ -151,13 +151,12 @@ class Calibration(Section):
                     f'This calibration is of other devices: "{name}" is {identity}, but when it '
                     f"was made {then}. Measure this rig with `labnet calibrate`."
                 )
-        warnings = self.check_age()
+        warnings = self._check_age(when)
         if identities and not self.devices:
             warnings.append("The calibration names no devices, so it may be of another rig.")
         return warnings
 
-    def check_age(self, when: datetime | None = None) -> list[str]:
-        """A warning if the calibration does not hold for samples taken now, or at `when`."""
+    def _check_age(self, when: datetime | None) -> list[str]:
         if self.date is None:
             return []
         made = self.date if self.date.tzinfo else self.date.replace(tzinfo=UTC)
