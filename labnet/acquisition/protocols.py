@@ -53,7 +53,8 @@ class TriggerPort(enum.Flag):
 class Drive:
     """From firing, hold each channel's level (V, or mL/s) for `width` seconds, then idle at zero.
 
-    A step is a drive as wide as the shot. Channels that are not named stay idle.
+    A step is a drive as wide as the shot. Channels that are not named stay idle. Only a device
+    whose shortest width is 0 is given that width, and the levels are then the impulses' areas.
     """
 
     levels: Mapping[int, float]
@@ -121,3 +122,11 @@ class Sensor(Device, Protocol):
 class Reset(Protocol):
     def reset(self) -> None:
         """Return every node to zero."""
+
+
+@runtime_checkable
+class Watched(Protocol):
+    """A device whose watchdog must be fed while the rig waits for another."""
+
+    def keep_alive(self) -> float:
+        """Talk to the device if that is due, and return the seconds until it next is (or inf)."""

@@ -1,8 +1,8 @@
 """The campaign's [devices], [reset] and [simulation] tables."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from labnet.campaign.section import NotNegative, Positive, Section
 
@@ -10,14 +10,21 @@ from labnet.campaign.section import NotNegative, Positive, Section
 class Channel(Section):
     """A device's channel, written as its number or as a table with a scale."""
 
-    channel: int
+    channel: int = Field(ge=0, strict=True)
     # Node units per volt for a sensor, and per volt-second or millilitre for an actuator.
     scale: float = 1.0
 
     @model_validator(mode="before")
     @classmethod
     def _from_number(cls, value: Any) -> Any:
-        return {"channel": value} if isinstance(value, int) else value
+        return value if isinstance(value, dict | Channel) else {"channel": value}
+
+    @field_validator("scale")
+    @classmethod
+    def _not_zero(cls, scale: float) -> float:
+        if not scale:
+            raise ValueError("a scale cannot be 0. Give the node's units per volt or millilitre")
+        return scale
 
 
 class DeviceSection(Section):
@@ -28,12 +35,23 @@ class DeviceSection(Section):
     actuates: dict[str, Channel] = Field(default_factory=dict)
     measures: dict[str, Channel] = Field(default_factory=dict)
     probe: Channel | None = None  # the channel that calibration clips onto each node in turn
+    trigger: Literal["wire", "software"] = "wire"  # "software": it is not on the trigger wire
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keys that are the driver's own."""
+        return dict(self.model_extra or {})
 
 
 class ResetSection(Section):
     method: Literal["line", "rts", "settle", "prompt"] | None = None
-    device: str | None = None
-    address: str | None = None
+    device: str | None = None  # "line": whose line, if several devices have one
+    address: str | None = None  # "rts": the serial adapter
+    hold: Positive | None = None  # "rts": seconds to hold the line; "settle": to stay at rest
+    invert: bool = False  # "rts": the network is reset while RTS is not asserted
+    message: str | None = None  # "prompt": what to ask of the operator
+    timeout: Positive = 600.0  # "settle": the longest wait, in seconds
+    tolerance: Positive | None = None  # how far from zero a sensor at rest may read
 
 
 class NodeImperfections(Section):
@@ -49,6 +67,12 @@ class SensorImperfections(Section):
     latency: float = 0.0
     bits: int | None = Field(default=None, ge=1, le=52)
     range: Positive | None = None
+
+    @model_validator(mode="after")
+    def _bits_divide_a_range(self) -> Self:
+        if self.bits and self.range is None:
+            raise ValueError("`bits` needs `range`, since they divide it into steps. Add it")
+        return self
 
 
 class SimulationSection(Section):

@@ -1,0 +1,9 @@
+"""A driver's own keys in its [devices] table."""
+
+from labnet.acquisition.protocols import DeviceContext
+from labnet.campaign.section import Model, validate
+
+
+def read_options(context: DeviceContext, model: type[Model]) -> Model:
+    """Check the context's options against `model`. An unknown or bad one is an InputError."""
+    return validate(model, dict(context.options), within=("devices", context.name))

@@ -1,0 +1,50 @@
+"""The plant as the instruments see it: channels in volts and millilitres, and a reset line."""
+
+import numpy as np
+
+from labnet.campaign import Campaign
+from labnet.model.shot import Floats
+from labnet_drivers.plant import Motion, Plant
+
+OVERLOAD = 1e9  # volts from a saturated sensor: past every instrument's range, so each flags it
+
+
+class Circuit:
+    def __init__(self, campaign: Campaign) -> None:
+        self._devices = campaign.devices
+        self._plant = Plant(campaign)
+        self._motion = Motion(self._plant)
+        self._driven = {
+            (name, wire.channel): (self._plant.position[node], wire.scale)
+            for name, device in campaign.devices.items()
+            for node, wire in device.actuates.items()
+        }
+        self.levels = dict.fromkeys(self._driven, 0.0)
+        self.probed: str | None = None
+        self.random = np.random.default_rng(campaign.seed)
+
+    def output(self, device: str, channel: int, level: float, time: float) -> None:
+        if self.levels.get((device, channel), 0.0) == level:
+            return
+        self.levels[device, channel] = level
+        inputs = np.zeros(len(self._plant.nodes))
+        for output, (position, scale) in self._driven.items():
+            inputs[position] += scale * self.levels[output]
+        self._motion.drive(time, inputs)
+
+    def read(self, device: str, channel: int, times: Floats, aperture: float) -> Floats:
+        table = self._devices[device]
+        taps = [(node, wire, self._plant.sensor(node)) for node, wire in table.measures.items()]
+        probe = [(self.probed, table.probe, self._plant.simulation.probe)] if table.probe else []
+        for node, wire, sensor in (*taps, *probe):
+            if wire.channel == channel:
+                values, clipped = self._motion.read(node, sensor, times, self.random, aperture)
+                return np.where(clipped, np.sign(values) * OVERLOAD, values) / wire.scale
+        return np.zeros(len(times))
+
+    def hold_reset(self, held: bool, time: float) -> None:
+        self._motion.hold(time, held)
+
+    def states(self, time: float) -> dict[str, float]:
+        state = self._motion.states(np.array([time]))[0]
+        return dict(zip(self._plant.nodes, state.tolist(), strict=True))
