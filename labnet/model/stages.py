@@ -1,0 +1,83 @@
+"""The stages of the paper's Algorithms 1 and 2, extended to any acyclic graph.
+
+An edge whose head lies d edges from the nearest sensor first shows in derivative d + 1 of that
+sensor at t = 0, and shows linearly. Edges with the same order and tail form one stage.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+
+import networkx as nx
+import numpy as np
+
+from labnet.errors import InputError
+from labnet.model.network import Edge, Network
+from labnet.model.shot import Floats
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The shots that identify one group of edges."""
+
+    edges: tuple[str, ...]
+    tail: str
+    excited: tuple[str, ...]  # the tail, and the nodes on shortest paths from the heads
+    order: int  # the derivative in which the edges first show
+    sensors: tuple[str, ...]  # the measured nodes in which they do
+
+
+def distances(network: Network) -> dict[str, int]:
+    """The number of edges from each node to its nearest sensor."""
+    unmeasured = [node for node in network.sinks if node not in network.measured]
+    if unmeasured:
+        names = ", ".join(f'"{node}"' for node in unmeasured)
+        raise InputError(
+            f"Every sink must be measured, as nothing else shows the edges into it. "
+            f"Add {names} to network.measured.",
+            key="network.measured",
+        )
+    layers = nx.bfs_layers(network.graph.reverse(copy=False), list(network.measured))
+    return {node: depth for depth, layer in enumerate(layers) for node in layer}
+
+
+@lru_cache(maxsize=16)
+def stages(network: Network) -> tuple[Stage, ...]:
+    """The stages in firing order: by rising order, and within an order from the sinks upwards."""
+    distance = distances(network)
+    position = {node: at for at, node in enumerate(network.nodes)}
+    downhill: dict[str, set[str]] = {}  # each node, and those on its shortest paths to a sensor
+    for node in reversed(network.nodes):
+        nearer = [head for head in network.graph[node] if distance[head] == distance[node] - 1]
+        downhill[node] = {node}.union(*(downhill[head] for head in nearer))
+    groups: dict[tuple[int, str], list[Edge]] = {}
+    for edge in network.edges:
+        groups.setdefault((distance[edge.head] + 1, edge.tail), []).append(edge)
+
+    def stage(order: int, tail: str) -> Stage:
+        edges = groups[order, tail]
+        on_paths = sorted(set().union(*(downhill[e.head] for e in edges)), key=position.__getitem__)
+        excited = dict.fromkeys([tail, *(node for node in on_paths if distance[node])])
+        sensors = tuple(node for node in on_paths if not distance[node])
+        return Stage(tuple(edge.name for edge in edges), tail, tuple(excited), order, sensors)
+
+    return tuple(stage(*key) for key in sorted(groups, key=lambda key: (key[0], -position[key[1]])))
+
+
+def path_gains(
+    network: Network, stage: Stage, slope: Callable[[Edge], Floats], count: int
+) -> Mapping[str, Floats]:
+    """How strongly each of the stage's edges shows in its derivative, as (shots, sensors).
+
+    This is the paper's gamma: the product of the slopes along each shortest path, summed over the
+    paths. `slope` gives an edge's slope in each of `count` shots.
+    """
+    distance = distances(network)
+    gains = {node: np.zeros((count, len(stage.sensors))) for node in stage.excited}
+    for row, node in zip(np.eye(len(stage.sensors)), stage.sensors, strict=True):
+        gains[node] = np.tile(row, (count, 1))
+    for edge in sorted(network.edges, key=lambda edge: distance[edge.tail]):
+        on_path = distance[edge.head] + 1 == distance[edge.tail] < stage.order
+        if on_path and edge.tail in gains and edge.head in gains:
+            gains[edge.tail] = gains[edge.tail] + slope(edge)[:, None] * gains[edge.head]
+    return {edge.name: gains[edge.head] for edge in network.edges if edge.name in stage.edges}
