@@ -1,0 +1,1 @@
+"""Measurements of labnet. Run each as `python -m benchmarks.NAME` from the checkout."""

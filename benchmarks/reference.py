@@ -1,0 +1,111 @@
+"""An ideal rig in memory, on SciPy's solver, for studies that need thousands of runs."""
+
+from dataclasses import replace
+from functools import cache, partial
+
+import networkx as nx
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from labnet.campaign import Campaign
+from labnet.campaign.coefficients import project
+from labnet.design.protocol import Progress
+from labnet.model.network import split_edge
+from labnet.model.shot import HeldInput, Pulse, Shot, Trace
+
+RAIL = 1e3  # times the limit: far past it, a runaway shot would only stall the solver
+
+
+def true_values(campaign):
+    return project(campaign, campaign.truth())[0]
+
+
+def true_states(campaign, plans, times):
+    """Every node of every shot, as (shots, nodes, times)."""
+    nodes = campaign.model.nodes
+    edges = [(*map(nodes.index, split_edge(name)), f) for name, f in campaign.truth().items()]
+    impulses = np.array([[plan.impulses.get(node, 0.0) for plan in plans] for node in nodes])
+    steps = np.array([[plan.steps.get(node, 0.0) for plan in plans] for node in nodes])
+    rails = np.array([[RAIL * np.ptp(campaign.limit(node) or (0, np.inf))] for node in nodes])
+
+    def rate(_, flat, inputs):
+        states, rates = np.clip(flat.reshape(inputs.shape), -rails, rails), inputs.copy()
+        for tail, head, function in edges:
+            rates[head] += function(states[tail])
+        return rates.ravel()
+
+    solve = partial(solve_ivp, rate, method="DOP853", rtol=1e-13, atol=1e-13)
+    start, width = impulses.ravel(), campaign.experiment.pulse
+    if width:
+        start = solve((-width, 0), 0 * start, args=(impulses / width,)).y[:, -1]
+    states = solve((0, times[-1]), start, t_eval=times, args=(steps,)).y
+    return states.reshape(len(nodes), len(plans), -1).swapaxes(0, 1)
+
+
+def fire(campaign, plans, *, seed, first_index=0, noise=None):
+    network, width = campaign.model, campaign.experiment.pulse
+    times = campaign.experiment.interval * np.arange(campaign.experiment.samples)
+    states = true_states(campaign, plans, times)
+    noise = campaign.simulation.noise if noise is None else noise
+    states += np.random.default_rng([seed, first_index, 1]).normal(0, noise, states.shape)
+    return [
+        Shot(
+            first_index + row,
+            {node: Pulse(area, -width, width) for node, area in plan.impulses.items()},
+            {n: Trace(times, states[row, network.nodes.index(n)].copy()) for n in network.measured},
+            {node: HeldInput(np.zeros(1), np.array([u])) for node, u in plan.steps.items()},
+            plan.stage,
+        )
+        for row, plan in enumerate(plans)
+    ]
+
+
+def run_design(campaign, design=None):
+    """The shots that the campaign's design fires."""
+    from labnet.design import design_for
+    from labnet.identification.fitting import fit
+
+    blind = campaign.without_simulation()
+    design, shots, latest = design or design_for(blind), [], None
+
+    @cache
+    def estimate(fired):
+        nonlocal latest
+        if fired:
+            latest = fit(blind, shots, start=latest and latest.values, interim=True)
+        return latest
+
+    ranges = {node: campaign.amplitude(node) for node in campaign.model.nodes}
+    progress = Progress(blind, ranges, campaign.experiment.pulse, 0, shots.copy, None, lambda _: None)
+    while plans := design.next_batch(
+        replace(progress, fired=len(shots), estimate=partial(estimate, len(shots)))
+    ):
+        shots += fire(campaign, plans, seed=campaign.seed, first_index=len(shots))
+    return shots
+
+
+def random_campaign(seed, nodes, edges=None, depth=4, *, noise=1e-3, **experiment):
+    """A random connected DAG of cubic edges, whose longest path has at most `depth` edges."""
+    rng = np.random.default_rng([seed, nodes])
+    edges = edges or int(rng.integers(nodes - 1, nodes + nodes // 2 + 1))
+    layer = rng.permutation(np.arange(nodes) % (depth + 1))
+    pairs = [(a, b) for a in range(nodes) for b in range(nodes) if layer[a] < layer[b]]
+    # Mostly between neighbouring layers, so that paths are long, with some shortcuts.
+    cost = {(a, b): rng.uniform() * (layer[b] - layer[a]) ** 2 for a, b in pairs}
+    graph = nx.Graph((a, b, {"weight": weight}) for (a, b), weight in cost.items())
+    tree = nx.minimum_spanning_tree(graph)
+    chosen = sorted(pairs, key=lambda pair: (not tree.has_edge(*pair), cost[pair]))[:edges]
+
+    def cubic():
+        a, b, c = rng.choice([-1, 1], 3) * rng.uniform([0.7, 0.15, 0.1], [1.3, 0.45, 0.3])
+        return f"{a:.3f}*x + {b:.3f}*x^2 + {c:.3f}*x^3"
+
+    truth = {f"{a + 1} -> {b + 1}": cubic() for a, b in sorted(chosen)}
+    return Campaign.from_dict(
+        {
+            "seed": seed,
+            "network": {"edges": list(truth), "dictionary": ["x", "x^2", "x^3"]},
+            "experiment": {"shots": 30, "interval": 0.02, "samples": 51} | experiment,
+            "simulation": {"noise": noise, "edges": truth},
+        }
+    )

@@ -1,0 +1,123 @@
+"""Time grids on which integrating one node, for all shots at once, is a matrix product.
+
+A grid is a row of panels. Each holds its left end and the Radau points, so one panel of many points
+is a spectral method, and many panels of few points are the L-stable Radau IIA steps. Arrays on a
+grid have the shape (..., shots, panels, points).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from labnet.model.shot import Floats
+
+
+class Rule(NamedTuple):
+    points: Floats  # on [0, 1]
+    integral: Floats  # rates at the points -> their integral from 0 to each point
+    slope: Floats  # values at the points -> their derivative there
+    barycentric: Floats
+
+
+@lru_cache
+def rule(size: int) -> Rule:
+    stages = size - 1
+    radau = np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]).real)
+    radau[-1] = 1.0
+    points = np.concatenate([[-1.0], radau])
+    to_series = np.linalg.inv(legendre.legvander(radau, stages - 1))
+    integral = np.zeros((size, size))
+    integral[1:, 1:] = legendre.legvander(radau, stages) @ legendre.legint(to_series, lbnd=-1) / 2
+    gaps = points[:, None] - points + np.eye(size)
+    barycentric = 1 / gaps.prod(axis=1)
+    slope = 2 * barycentric / barycentric[:, None] / gaps
+    slope -= np.diag(slope.sum(axis=1))
+    return Rule((points + 1) / 2, integral, slope, barycentric)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    edges: Floats  # (1 or shots, panels + 1); a panel may have no width
+    size: int  # points per panel
+
+    @cached_property
+    def widths(self) -> Floats:
+        return np.diff(self.edges)[:, :, None]
+
+    @property
+    def panels(self) -> int:
+        return int(self.edges.shape[1]) - 1
+
+    @property
+    def times(self) -> Floats:
+        return self.edges[:, :-1, None] + self.widths * rule(self.size).points
+
+    def feedback(self, slope: Floats | float) -> Floats:
+        """The matrices that make `integrate` solve dx/dt = slope * x + rate."""
+        scaled = (self.widths * slope)[..., None, :]
+        # A shot that has blown up is not finite in its rate either, so it stays marked.
+        matrices = np.eye(self.size) - rule(self.size).integral * np.nan_to_num(scaled, posinf=0)
+        try:
+            return np.linalg.inv(matrices)
+        except np.linalg.LinAlgError:
+            return np.full(matrices.shape, np.nan)
+
+    def integrate(
+        self, rate: Floats, jumps: Floats | None = None, feedback: Floats | None = None
+    ) -> Floats:
+        """The state that starts at zero, and jumps by `jumps` (..., shots, panels) at each edge."""
+        integral = rule(self.size).integral.T
+        if self.widths.size == 1:
+            state = (rate.reshape(-1, self.size) @ (integral * self.widths[0])).reshape(rate.shape)
+        else:
+            state = (rate.reshape(-1, self.size) @ integral).reshape(rate.shape)
+            state *= self.widths
+        if feedback is not None:
+            columns = np.moveaxis(state.reshape(-1, *state.shape[-3:]), 0, -1)
+            state = np.moveaxis(feedback @ columns, -1, 0).reshape(rate.shape)
+        if jumps is None and self.panels == 1:
+            return state
+        starts = np.zeros(state.shape[:-1]) if jumps is None else jumps.copy()
+        starts[..., 1:] += state[..., :-1, -1]
+        if feedback is None:
+            state += starts.cumsum(axis=-1)[..., None]
+            return state
+        unforced = feedback.sum(axis=-1)
+        return state + unforced * _carry(unforced[..., :-1, -1], starts)[..., None]
+
+
+def _carry(factors: Floats, totals: Floats) -> Floats:
+    """Solve totals[k + 1] += factors[k] * totals[k] in log2(panels) passes, in place."""
+    reach = 1
+    while reach < totals.shape[-1]:
+        totals[..., reach:] += factors * totals[..., :-reach]
+        factors = factors[..., reach:] * factors[..., :-reach]
+        reach *= 2
+    return totals
+
+
+class Resolution(NamedTuple):
+    size: int  # points per panel
+    splits: int  # panels per stretch of constant input
+    spread: int = 1  # before splitting, no stretch is longer than the shot's span over this
+
+
+_MOST_POINTS = 8192
+
+
+@lru_cache
+def ladder(*, loops: bool, kinks: bool, stretches: int) -> tuple[Resolution, ...]:
+    """Ever finer resolutions. Comparing two neighbours gives the error of the coarser one."""
+    many = stretches > 16
+    if kinks or loops:
+        # High order is wasted on a kink, and a loop inverts one matrix for each panel.
+        size, spread = (4, 8) if kinks else (4, 1) if many else (8, 1)
+        panels = max(stretches, spread)
+        splits = [2**k for k in range(12) if k < 4 or size * panels * 2**k <= _MOST_POINTS]
+        return tuple(Resolution(size, count, spread) for count in splits)
+    sizes = (4, 6, 9, 13, 18, 25, 34) if many else (7, 10, 14, 19, 25, 34, 46)
+    splits = [2**k for k in range(1, 8) if 34 * stretches * 2**k <= _MOST_POINTS]
+    return (*(Resolution(size, 1) for size in sizes), *(Resolution(34, n) for n in splits))
