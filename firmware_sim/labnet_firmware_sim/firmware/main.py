@@ -1,0 +1,303 @@
+"""The labnet board: MicroPython firmware for a Raspberry Pi Pico with an MCP4728.
+
+Copy this file to the Pico as main.py. docs/board.md has the wiring and the protocol.
+Only integers are used, because the Pico's floats keep just seven digits.
+"""
+
+import gc
+import select
+import struct
+import sys
+from binascii import b2a_base64, crc32, hexlify
+from time import sleep_us, ticks_diff, ticks_us  # type: ignore[attr-defined]
+
+import micropython  # type: ignore[import-not-found]
+from machine import ADC, I2C, WDT, Pin, unique_id
+
+PROTOCOL = 1
+
+SDA, SCL, LDAC, RESET, TRIGGER_OUT, TRIGGER_IN, MAINTENANCE = 4, 5, 6, 7, 8, 9, 22
+INPUTS = (26, 27, 28)
+
+DAC_ADDRESS = 0x60
+MIDDLE = 2048  # the level shifter makes this 0 V; code 0 would be full negative drive
+SWING = 2000  # the DAC is not linear in the last codes before its rails
+IDLE = b"\x08\x00" * 4  # a fast write of MIDDLE to all four channels
+SETTING = b"\x88\x00"  # internal reference, powered, gain 1, MIDDLE
+
+# Times are microseconds.
+SHORTEST = 1000  # of a pulse and of the interval between samples
+QUIET = 5000  # requests wait while the end of a pulse is this near
+NOTHING_DUE = 1 << 29
+
+RING = 15360  # readings kept for the host, in 60 kB; whole rows of one, two or three
+PART = 384  # readings in one reply
+LATEST = (1 << 18) - 1  # with a 12-bit code this is still a small integer, which needs no heap
+LONGEST_LINE = 120
+
+
+class Refusal(Exception):
+    """The request is not carried out. The argument is the word that the reply gives."""
+
+
+def require(condition: bool, reason: str = "range") -> None:
+    if not condition:
+        raise Refusal(reason)
+
+
+class Dac:
+    """The MCP4728. While LDAC is high, a fast write only preloads it."""
+
+    def __init__(self) -> None:
+        self.ldac = Pin(LDAC, Pin.OUT, value=1)
+        self.bus = I2C(0, sda=Pin(SDA), scl=Pin(SCL), freq=400_000)
+
+    def preload(self, codes: bytes) -> None:
+        self.bus.writeto(DAC_ADDRESS, codes)
+
+    def latch(self) -> int:
+        """Move all four outputs at once, and return the tick at which they moved."""
+        self.ldac.value(0)
+        tick: int = ticks_us()
+        self.ldac.value(1)
+        return tick
+
+    def zero(self) -> None:
+        """A multi-write, which also sets the reference and works without the LDAC wire."""
+        self.bus.writeto(DAC_ADDRESS, SETTING.join((b"\x40", b"\x42", b"\x44", b"\x46", b"")))
+
+    def power_up_at_zero(self) -> None:
+        """Store mid-scale in the EEPROM, unless it is there: the cells wear."""
+        stored = self.bus.readfrom(DAC_ADDRESS, 24)
+        if any(stored[at : at + 2] != SETTING for at in (4, 10, 16, 22)):
+            self.bus.writeto(DAC_ADDRESS, b"\x50" + SETTING * 4)
+            sleep_us(60_000)
+
+
+class Board:
+    def __init__(self) -> None:
+        self.dac = Dac()
+        self.reset_line = Pin(RESET, Pin.OUT, value=0)
+        self.trigger_out = Pin(TRIGGER_OUT, Pin.OUT, value=0)
+        self.patience = 0  # the watchdog's limit; 0 until a host has said HELLO
+        self.elapsed = self.heard = self.taken = self.fetched = self.played = 0
+        self.stop("idle")  # first of all: the DAC holds its outputs while the Pico restarts
+        self.adcs = [ADC(Pin(number)) for number in INPUTS]
+        self.ring = bytearray(4 * RING)
+        self.line = b""
+        self.stdin = select.poll()
+        self.stdin.register(sys.stdin, select.POLLIN)
+        Pin(TRIGGER_IN, Pin.IN, Pin.PULL_DOWN).irq(self.on_edge, Pin.IRQ_RISING, hard=True)
+
+    def stop(self, state: str) -> None:
+        """Zero the outputs and drop whatever is armed or running."""
+        self.state = state
+        self.wired = False
+        self.width = self.rows = 0  # what is still to play and to sample
+        self.trigger_out.value(0)
+        try:
+            self.dac.zero()
+        except OSError:
+            self.state = "dac"
+
+    def step(self) -> int:
+        """Do what is due, and return the time until the next thing is."""
+        if self.state in ("started", "running"):
+            self.run()
+        elif self.state == "dac":
+            self.stop("lost")  # the outputs are unknown until the DAC answers again
+        if self.state == "running" and 0 < self.width < self.elapsed + QUIET:
+            return self.time_left()
+        return 0 if self.listen() else self.time_left()
+
+    def time_left(self) -> int:
+        if self.state == "started":
+            return 0
+        if self.state == "dac":
+            return QUIET
+        left = NOTHING_DUE
+        if self.state == "running":
+            now = self.clock()
+            left >>= 1  # look at the ticks again before their difference wraps
+            if self.width:
+                left = min(left, self.width - now, self.heard + self.patience - now)
+            if self.rows:
+                left = min(left, self.due - now)
+        return max(left, 0)
+
+    def clock(self) -> int:
+        """Time since the start, summed in pieces because the ticks wrap every 18 minutes."""
+        tick = ticks_us()
+        self.elapsed += ticks_diff(tick, self.tick)
+        self.tick: int = tick
+        return self.elapsed
+
+    def on_edge(self, _pin: object) -> None:
+        """Runs as a hard interrupt, so it must not allocate."""
+        if self.wired and self.state == "armed":
+            self.tick = self.dac.latch()
+            self.state = "started"
+
+    def run(self) -> None:
+        try:
+            if self.state == "started":
+                self.state = "running"
+                self.dac.preload(IDLE)
+                self.trigger_out.value(0)
+            if self.width and self.clock() >= self.width:
+                self.played = self.elapsed + ticks_diff(self.dac.latch(), self.tick)
+                self.width = 0
+        except OSError:
+            self.stop("lost")
+        if self.rows and self.clock() >= self.due:
+            self.sample()
+        if self.width and self.elapsed >= self.heard + self.patience:
+            self.stop("silence")
+        elif self.state == "running" and not (self.width or self.rows):
+            self.state = "done"
+
+    def sample(self) -> None:
+        """Read each input in turn, and store with its code how late it was read."""
+        if self.taken + len(self.chosen) > self.fetched + RING:
+            self.stop("overrun")
+            return
+        for adc in self.chosen:
+            late = min(self.clock() - self.due, LATEST)
+            word = late << 12 | adc.read_u16() >> 4
+            struct.pack_into("<I", self.ring, 4 * (self.taken % RING), word)
+            self.taken += 1
+        self.rows -= 1
+        self.due += self.interval
+
+    def listen(self) -> bool:
+        """Take a few bytes, so that no sample waits long. True if more may be waiting."""
+        for _ in range(16):
+            if not self.stdin.poll(0):
+                return False
+            byte = sys.stdin.buffer.read(1)
+            if byte == b"\n":
+                line, self.line = self.line, b""
+                self.answer(line)
+                break
+            if byte == b">":
+                self.line = byte
+            elif self.line and byte != b"\r":
+                self.line = self.line + byte if len(self.line) < LONGEST_LINE else b""
+        return True
+
+    def answer(self, line: bytes) -> None:
+        body = line[1:-9]
+        if not body or line[-9:] != checksum(body):
+            return
+        words = body.split(b" ")
+        if self.state == "running":
+            self.heard = self.clock()
+        try:
+            reply = b"OK" + self.obey(words[1], [int(word) for word in words[2:]])
+        except Refusal as refusal:
+            reply = b"ERR " + refusal.args[0].encode()
+        except OSError:
+            self.stop("lost")
+            reply = b"ERR dac"
+        except (IndexError, TypeError, ValueError):
+            reply = b"ERR syntax"
+        reply = words[0] + b" " + reply
+        sys.stdout.buffer.write(b"<" + reply + checksum(reply) + b"\n")
+
+    def obey(self, verb: bytes, numbers: list[int]) -> bytes:
+        require(verb in COMMANDS, "unknown")
+        require(self.patience > 0 or verb in (b"HELLO", b"SAFE"), "rebooted")
+        return getattr(self, verb.decode().lower() + "_command")(*numbers) or b""
+
+    def hello_command(self, patience: int) -> bytes:
+        require(patience >= 100_000)
+        self.safe_command()
+        self.dac.power_up_at_zero()
+        self.patience = patience
+        return fields("labnet-board", PROTOCOL, hexlify(unique_id()).decode())
+
+    def safe_command(self) -> None:
+        self.stop("idle")
+        self.reset_line.value(0)
+        require(self.state == "idle", "dac")
+
+    def reset_command(self, held: int) -> None:
+        self.reset_line.value(held)
+
+    def read_command(self) -> bytes:
+        return fields(*[adc.read_u16() >> 4 for adc in self.adcs])
+
+    def arm(self, wired: int) -> None:
+        """DRIVE and SAMPLE add to an armed shot, and otherwise begin a new one."""
+        if self.state != "armed":
+            self.stop("idle")
+            require(self.state == "idle", "dac")
+            self.elapsed = self.heard = self.taken = self.fetched = self.played = 0
+            gc.collect()  # now, so that a collection is less likely to delay the shot
+        self.wired = bool(wired)
+
+    def drive_command(self, wired: int, width: int, *codes: int) -> None:
+        require(len(codes) == 4, "syntax")
+        require(width >= SHORTEST and all(abs(code - MIDDLE) <= SWING for code in codes))
+        self.arm(wired)
+        self.dac.preload(struct.pack(">4H", *codes))
+        self.width = width
+        self.state = "armed"
+
+    def sample_command(self, wired: int, mask: int, delay: int, interval: int, rows: int) -> None:
+        require(1 <= mask <= 7 and delay >= 0 and interval >= SHORTEST and rows >= 1)
+        self.arm(wired)
+        self.chosen: list[ADC] = [adc for bit, adc in enumerate(self.adcs) if mask >> bit & 1]
+        self.due: int = delay
+        self.interval: int = interval
+        self.rows = rows
+        self.state = "armed"
+
+    def fire_command(self) -> bytes:
+        require(self.state == "armed" and not self.wired, "unarmed")
+        self.trigger_out.value(1)
+        self.tick = self.dac.latch()
+        self.state = "started"
+        self.run()
+        while 0 < self.width < self.elapsed + QUIET:  # writing the reply would stretch the pulse
+            sleep_us(self.time_left())
+            self.run()
+        return fields(self.clock())
+
+    def data_command(self, first: int) -> bytes:
+        """The readings from number `first` on. Those before it may now be overwritten."""
+        require(self.fetched <= first <= self.taken, "unarmed")
+        self.fetched = first
+        start = first % RING
+        end = min(start + self.taken - first, start + PART, RING)
+        part = b2a_base64(memoryview(self.ring)[4 * start : 4 * end]).rstrip()
+        return fields(self.state, self.elapsed, self.played, self.taken) + b" " + (part or b"-")
+
+
+COMMANDS = (b"HELLO", b"SAFE", b"RESET", b"READ", b"DRIVE", b"SAMPLE", b"FIRE", b"DATA")
+
+
+def fields(*values: object) -> bytes:
+    return "".join([" " + str(value) for value in values]).encode()
+
+
+def checksum(body: bytes) -> bytes:
+    return b"*" + hexlify(struct.pack(">I", crc32(body)))
+
+
+def main() -> None:
+    board = Board()
+    if not Pin(MAINTENANCE, Pin.IN, Pin.PULL_UP).value():
+        return  # to the REPL, with the outputs at zero
+    micropython.kbd_intr(-1)  # or a stray 0x03 from the host would end the program
+    restart = WDT(timeout=2000)  # a crash or a hang restarts the Pico, which zeroes the outputs
+    try:
+        while True:
+            restart.feed()
+            sleep_us(min(board.step(), 200))
+    finally:
+        board.stop("idle")
+
+
+if __name__ == "__main__":
+    main()
