@@ -10,7 +10,7 @@ repeat a question, but never a command that fires. All calls come from one threa
 """
 
 import enum
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
@@ -130,3 +130,17 @@ class Watched(Protocol):
 
     def keep_alive(self) -> float:
         """Talk to the device if that is due, and return the seconds until it next is (or inf)."""
+
+
+class Simulator(Protocol):
+    """What stands in for the lab and its operator: the simulated backend, or the bench."""
+
+    def begin_shot(self, seed: Sequence[int], *, redone: bool) -> None:
+        """Draw the coming shot's random numbers from `seed`."""
+
+    def reset(self) -> None: ...
+
+    def move_probe(self, node: str | None) -> None: ...
+
+    def check(self) -> None:
+        """Raise any failure that a driver can see only as silence."""

@@ -50,7 +50,7 @@ class ResetSection(Section):
     hold: Positive | None = None  # "rts": seconds to hold the line; "settle": to stay at rest
     invert: bool = False  # "rts": the network is reset while RTS is not asserted
     message: str | None = None  # "prompt": what to ask of the operator
-    timeout: Positive = 600.0  # "settle": the longest wait, in seconds
+    timeout: Positive | None = None  # "settle": the longest wait, in seconds
     tolerance: Positive | None = None  # how far from zero a sensor at rest may read
 
 
