@@ -12,9 +12,7 @@ from labnet.errors import InputError
 from labnet.model.identifiability import Confusion, RankTest
 from labnet.model.identifiability_terms import Reach, dependent_terms, generic_parameters
 from labnet.model.network import Edge
-from labnet.model.stages import Stage, distances, stages
-
-HIGHEST_SOUND_ORDER = 4  # past it, rounding alone ruins a numerical derivative
+from labnet.model.stages import HIGHEST_SOUND_ORDER, Stage, distances, stages
 
 Finding = InputError | str  # a problem, or a warning
 

@@ -15,6 +15,8 @@ from labnet.errors import InputError
 from labnet.model.network import Edge, Network
 from labnet.model.shot import Floats
 
+HIGHEST_SOUND_ORDER = 4  # past it, rounding alone ruins a numerical derivative
+
 
 @dataclass(frozen=True)
 class Stage:
