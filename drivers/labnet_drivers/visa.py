@@ -1,0 +1,201 @@
+"""The VISA transport: lines and binary blocks to and from one instrument, through PyVISA."""
+
+import contextlib
+import queue
+import re
+import socket
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import Any, Literal, TypeVar
+
+from labnet.acquisition.protocols import DeviceContext
+from labnet.campaign.section import Positive, Section
+from labnet.errors import InputError, LabnetError, RigError, WireFault
+
+T = TypeVar("T")
+
+_STOP_CHECK = 0.05  # seconds between looks at the Stop button, while a call blocks
+_CHUNK = 2**20  # longer than any reply: VXI-11 reads time out on exact multiples of it
+_BLOCK_HEADER = re.compile(rb"#([1-9])([0-9]+)")
+
+
+class VisaOptions(Section):
+    backend: Literal["py", "vendor"] = "py"
+    timeout: Positive | None = None  # seconds to wait for a reply
+
+
+class VisaLink:
+    """One connection. Any failure closes it, so that a late reply never answers a later question.
+
+    A VISA call cannot be cancelled, so the link's own thread makes them, one at a time, while the
+    caller stays free to obey a Stop.
+    """
+
+    def __init__(self, context: DeviceContext, options: VisaOptions) -> None:
+        self._address = context.address
+        self._clock = context.clock
+        self._vendor = options.backend == "vendor" and not context.emulated
+        self._timeout = options.timeout or (0.3 if context.emulated else 5.0)
+        self._session: _Session | None = None
+        self._previous: _Session | None = None
+
+    @property
+    def is_open(self) -> bool:
+        return self._session is not None
+
+    def open(self) -> None:
+        self.close()
+        manager = self._manager()
+        # USB and GPIB admit one session, so the last must end before the next can start.
+        deadline = time.monotonic() + self._timeout
+        while self._previous and not self._previous.ended() and time.monotonic() < deadline:
+            self._clock.sleep(0)
+        self._session = _Session()
+        self._call(
+            "connecting", lambda session: session.open(manager, self._address, self._timeout)
+        )
+
+    def close(self) -> None:
+        if self._session:
+            self._session.end()
+            self._previous, self._session = self._session, None
+
+    def write(self, message: str) -> None:
+        self._call(f'sending "{message}"', lambda session: session.write(message))
+
+    def read(self) -> str:
+        return self._call("reading", _Session.read_line)
+
+    def query(self, message: str) -> str:
+        return self._call(f'asking "{message}"', lambda session: session.write(message).read_line())
+
+    def query_block(self, message: str) -> bytes:
+        """The payload of a definite-length block."""
+        return self._call(
+            f'asking "{message}"', lambda session: session.write(message).read_block()
+        )
+
+    def _call(self, doing: str, job: Callable[["_Session"], T]) -> T:
+        if self._session is None:
+            raise WireFault(f"The connection was closed before {doing}.")
+        future = self._session.submit(job)
+        deadline = time.monotonic() + 4 * self._timeout  # for a library that ignores its timeout
+        try:
+            while not wait([future], _STOP_CHECK).done and time.monotonic() < deadline:
+                self._clock.sleep(0)
+            return future.result(timeout=0)
+        except BaseException as error:
+            self.close()
+            if isinstance(error, LabnetError) or not isinstance(error, Exception):
+                raise
+            # PyVISA-py raises its own errors, OSError, ValueError and plain Exception alike.
+            silent = isinstance(error, TimeoutError) or "VI_ERROR_TMO" in str(error)
+            cause = f"no whole reply in {self._timeout:g} s" if silent else str(error).rstrip(".")
+            raise WireFault(
+                f"{self._address} failed while {doing}: {cause}. "
+                "Check its power, its cable and its address."
+            ) from error
+
+    def _manager(self) -> Any:
+        """The library's resource manager. Every instrument shares it, so it is never closed."""
+        import pyvisa.rname
+
+        try:
+            if not self._vendor:  # a vendor's library also takes aliases
+                pyvisa.rname.parse_resource_name(self._address)
+        except ValueError as error:
+            raise InputError(
+                f'"{self._address}" is not a VISA resource name. Set address to one such as '
+                '"USB0::0x0957::0x2C07::MY12345678::INSTR"; `labnet devices` lists them.'
+            ) from error
+        try:
+            return pyvisa.ResourceManager("@ivi" if self._vendor else "@py")
+        except (OSError, ValueError) as error:
+            raise RigError(
+                "The vendor's VISA library did not load. Install it, or give its path in the "
+                'PYVISA_LIBRARY variable, or set backend = "py".'
+            ) from error
+
+
+class _Session:
+    """A PyVISA resource, and the thread that makes every blocking call on it."""
+
+    def __init__(self) -> None:
+        self._resource: Any = None
+        self._socket: socket.socket | None = None
+        self._jobs: queue.SimpleQueue[tuple[Callable[[_Session], Any], Future[Any]] | None]
+        self._jobs = queue.SimpleQueue()
+        # No executor: it refuses work once Python is exiting, when outputs must still be zeroed.
+        self._thread = threading.Thread(target=self._serve, name="visa", daemon=True)
+        self._thread.start()
+
+    def submit(self, job: Callable[["_Session"], T]) -> Future[T]:
+        future: Future[T] = Future()
+        self._jobs.put((job, future))
+        return future
+
+    def end(self) -> None:
+        self._jobs.put(None)
+        if self._socket:  # cut short a blocked read
+            with contextlib.suppress(OSError):
+                self._socket.shutdown(socket.SHUT_RDWR)
+            self._socket.close()
+
+    def ended(self) -> bool:
+        self._thread.join(_STOP_CHECK)
+        return not self._thread.is_alive()
+
+    def open(self, manager: Any, address: str, timeout: float) -> None:
+        milliseconds = max(1, round(1000 * timeout))
+        try:
+            self._resource = resource = manager.open_resource(address, open_timeout=milliseconds)
+        except ValueError as error:
+            if "install" not in str(error).lower():
+                raise
+            raise RigError(
+                f"PyVISA-py cannot open {address}. {str(error).splitlines()[0]} "
+                'Or install the vendor\'s VISA library and set backend = "vendor".'
+            ) from error
+        resource.timeout = milliseconds
+        resource.read_termination = resource.write_termination = "\n"
+        resource.chunk_size = _CHUNK
+        backend = getattr(resource.visalib, "sessions", {}).get(resource.session)
+        if isinstance(raw := getattr(backend, "interface", None), socket.socket):
+            # Nagle's algorithm adds 40 ms to a write and a query, and PyVISA-py cannot turn it off.
+            raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self._socket = raw
+        if resource.resource_class != "SOCKET":  # where clear() reaches nothing, and can spin
+            with contextlib.suppress(Exception):  # not every interface has it
+                resource.clear()
+
+    def write(self, message: str) -> "_Session":
+        self._resource.write(message)
+        return self
+
+    def read_line(self) -> str:
+        return self._resource.read_raw().decode("ascii", "backslashreplace").strip()
+
+    def read_block(self) -> bytes:
+        data = self._resource.read_raw()  # stops early at a newline in the payload
+        header = _BLOCK_HEADER.match(data)
+        if not header or len(header[2]) < int(header[1]):
+            raise ValueError(f"{data[:20]!r} does not start a block of known length")
+        start = 2 + int(header[1])
+        end = start + int(data[2:start])
+        if len(data) <= end:
+            data += self._resource.read_bytes(end + 1 - len(data))
+        if data[end:] != b"\n":
+            raise ValueError("a block is not as long as its header says")
+        return data[start:end]
+
+    def _serve(self) -> None:
+        while item := self._jobs.get():
+            job, future = item
+            try:
+                future.set_result(job(self))
+            except Exception as error:
+                future.set_exception(error)
+        with contextlib.suppress(Exception):
+            self._resource.close()
