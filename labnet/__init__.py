@@ -1,22 +1,63 @@
-"""Hardware-in-the-loop identification of nonlinear acyclic networks."""
+"""Hardware-in-the-loop identification of nonlinear acyclic networks.
+
+campaign = labnet.Campaign.load("path3.toml")
+run = labnet.acquire(campaign, "path3.labnet")
+result = labnet.identify(run)
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from labnet.errors import FitError, InputError, Interrupted, LabnetError, RigError, StorageError
+
 if TYPE_CHECKING:
-    from labnet.campaign import Campaign as Campaign
+    from labnet.acquisition import events
+    from labnet.acquisition.results import export, identify, predict
+    from labnet.acquisition.scheduler import Scheduler
+    from labnet.acquisition.scripting import acquire, add_shots, resume
+    from labnet.acquisition.sweep import sweep
+    from labnet.campaign import Calibration, Campaign
+    from labnet.design import Design, Progress
+    from labnet.design.advice import advise
+    from labnet.design.assessment import assess
+    from labnet.identification.result import Result
+    from labnet.model.shot import ShotPlan
+    from labnet.storage.importing import import_table
+    from labnet.storage.run import Run
+    from labnet_calibration import calibrate
+
+__all__ = [
+    "Calibration", "Campaign", "Design", "FitError", "InputError", "Interrupted", "LabnetError",
+    "Progress", "Result", "RigError", "Run", "Scheduler", "ShotPlan", "StorageError", "acquire",
+    "add_shots", "advise", "assess", "calibrate", "events", "export", "identify", "import_table",
+    "predict", "resume", "sweep",
+]  # fmt: skip
 
 # Names load on first use, so that `labnet --help` does not wait for NumPy.
 _HOMES = {
-    "Campaign": "labnet.campaign",
+    "labnet.acquisition.results": ("export", "identify", "predict"),
+    "labnet.acquisition.scheduler": ("Scheduler",),
+    "labnet.acquisition.scripting": ("acquire", "add_shots", "resume"),
+    "labnet.acquisition.sweep": ("sweep",),
+    "labnet.campaign": ("Calibration", "Campaign"),
+    "labnet.design": ("Design", "Progress"),
+    "labnet.design.advice": ("advise",),
+    "labnet.design.assessment": ("assess",),
+    "labnet.identification.result": ("Result",),
+    "labnet.model.shot": ("ShotPlan",),
+    "labnet.storage.importing": ("import_table",),
+    "labnet.storage.run": ("Run",),
+    "labnet_calibration": ("calibrate",),
 }
-__all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'labnet' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    if name == "events":
+        return importlib.import_module("labnet.acquisition.events")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(home), name)
+    raise AttributeError(f"module 'labnet' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -1,9 +1,9 @@
 """A result as equations that a person can read."""
 
-import math
 from collections.abc import Mapping
 
 from labnet.identification.result import Estimate, Result
+from labnet.identification.rounding import with_error
 
 
 def describe(result: Result, truth: Mapping[str, str] | None = None) -> str:
@@ -32,17 +32,3 @@ def _table(estimates: Mapping[str, Estimate]) -> list[str]:
     cells = {name: with_error(found) for name, found in estimates.items()}
     width = max(map(len, cells), default=0)
     return [f"    {name:<{width}}  {cell}" for name, cell in cells.items()]
-
-
-def with_error(found: Estimate) -> str:
-    """The value, to the second digit of its error."""
-    value, stderr = found
-    if not math.isfinite(value) or not math.isfinite(stderr):
-        return " not determined"
-    if stderr == 0:
-        return f"{value: .10g}" if value else " dropped"
-    last = math.floor(math.log10(stderr)) - 1
-    if -9 <= last <= 0 and abs(value) < 1e6:
-        return f"{value: .{-last}f} +/- {stderr:.{-last}f}"
-    first = math.floor(math.log10(abs(value))) if value else last
-    return f"{value: .{min(max(first - last, 1), 15)}e} +/- {stderr:.1e}"

@@ -3,9 +3,11 @@
 import enum
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from labnet.errors import InputError, did_you_mean
 
 if TYPE_CHECKING:
     from labnet.campaign import Calibration, Campaign
@@ -61,3 +63,19 @@ def load_calibration(path: Path | None) -> "Calibration | None":
     from labnet.campaign import Calibration
 
     return Calibration.load(path) if path else None
+
+
+def parse_settings(sets: Sequence[str] | None, seed: int | None) -> dict[str, Any]:
+    """What --set and --seed ask for, for a campaign that is stored in a run."""
+    from labnet.campaign.keys import parse_setting
+
+    return dict(map(parse_setting, sets or ())) | ({} if seed is None else {"seed": seed})
+
+
+def example_file(name: str) -> Path:
+    from labnet.campaign.examples import packaged_examples
+
+    examples = packaged_examples()
+    if name.removesuffix(".toml") not in examples:
+        raise InputError(f'There is no example "{name}". {did_you_mean(name, examples)}')
+    return examples[name.removesuffix(".toml")]

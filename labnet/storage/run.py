@@ -123,6 +123,12 @@ class Run:
         return self._value("SELECT total(seconds) FROM shots")
 
     @property
+    def date(self) -> datetime | None:
+        """When the last shot was stored."""
+        time = self._value("SELECT time FROM shots ORDER BY rowid DESC LIMIT 1")
+        return None if time is None else datetime.fromtimestamp(time, UTC)
+
+    @property
     def warnings(self) -> list[str]:
         """What every result from this run must say."""
         return [row[0] for row in self._rows("SELECT message FROM warnings ORDER BY rowid")]

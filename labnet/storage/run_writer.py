@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from labnet.campaign import Calibration, Campaign
-from labnet.errors import InputError, StorageError
+from labnet.errors import InputError, LabnetError, StorageError
 from labnet.model.shot import Floats, Shot, ShotPlan
 from labnet.storage import schema
 from labnet.storage.run import Run
@@ -161,6 +161,15 @@ class RunWriter:
             yield self._connection
         for _ in notes:
             self._notes.popleft()
+
+
+def tidy(path: Path) -> None:
+    """Fold in what a writer left beside a finished run, if it died while closing it."""
+    if beside(path, "-wal").exists():
+        with suppress(LabnetError), write_lock(path):
+            writer = RunWriter(path)
+            writer.open()
+            writer.close("finished")
 
 
 def _shot_row(shot: Shot, seconds: float, repeats: int | None, follows: int | None) -> Any:

@@ -1,0 +1,145 @@
+"""Repeats earlier shots through a long run, and says when the rig no longer answers the same.
+
+The difference of two shots is noise, unless something changed. A change is smooth, so an F test
+compares the difference's smooth part with its rest, and needs no model and no known noise level.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from labnet.campaign import Campaign
+from labnet.model.shot import Floats, Shot, Trace
+
+FALSE_ALARMS = 0.01  # the share of runs on a steady rig that warn, at most, however long they are
+_NEGLIGIBLE = 1e-3  # of the response: no real rig repeats itself exactly
+_LARGER = 3.0  # how much harder a shot must excite a node to replace that node's reference
+
+
+def reference_interval(campaign: Campaign, total: int) -> int:
+    """The shots between two references, or 0 for none."""
+    every = campaign.experiment.reference_every
+    return min(max(total // 20, 25), 200) if every is None else every
+
+
+@dataclass
+class _Baseline:
+    index: int
+    size: float
+    last_fired: int
+
+
+class DriftWatch:
+    """Depends only on the shots that it is shown, so a resumed run rebuilds it from the file.
+
+    Each excited node has a baseline among the design's own shots. Repeating those is as safe as
+    the design, and covers every actuator in turn.
+    """
+
+    def __init__(self, campaign: Campaign) -> None:
+        self._campaign = campaign
+        self._baselines: dict[str, _Baseline] = {}
+        self._scatter: dict[str, tuple[float, int]] = {}  # by sensor: squares, degrees of freedom
+        self._tests = 0
+
+    def see(self, shot: Shot) -> None:
+        """Consider a shot of the design as a baseline."""
+        for node, size in _commands(shot).items():
+            known = self._baselines.get(node)
+            if abs(size) > _LARGER * (known.size if known else 0) and self._is_in_range(shot):
+                self._baselines[node] = _Baseline(shot.index, abs(size), shot.index)
+
+    def choose(self) -> int | None:
+        """The index of the baseline that has waited longest."""
+        oldest = min(self._baselines.values(), key=lambda known: known.last_fired, default=None)
+        return oldest.index if oldest else None
+
+    def judge(self, baseline: Shot, repeat: Shot, fired: int) -> str | None:
+        """A warning, if the repeat differs from its baseline by more than noise."""
+        from scipy.special import fdtrc
+
+        for known in self._baselines.values():
+            if known.index == baseline.index:
+                known.last_fired = fired
+        self._tests += 1
+        # These levels add up to FALSE_ALARMS over any number of tests.
+        level = FALSE_ALARMS / (self._tests * (self._tests + 1) * len(baseline.traces))
+        warning = None
+        for node, before in baseline.traces.items():
+            times, mean, difference = _paired(before, repeat.traces[node])
+            if len(times) < 2:
+                continue
+            smooth, rank = _smooth_part(times, mean, difference)
+            squares, freedom = self._scatter.get(node, (0.0, 0))
+            squares += float(np.sum((difference - smooth) ** 2))
+            freedom += len(times) - rank
+            self._scatter[node] = squares, freedom
+            ratio = float(smooth @ smooth) / rank / max(squares / freedom, 1e-200)
+            change, response = _rms(smooth), _rms(mean)
+            excused = _NEGLIGIBLE * response + _delivery_error(baseline, repeat, node, times, mean)
+            if change > excused and fdtrc(rank, freedom, ratio) < level:
+                warning = (
+                    f"The rig has drifted: shot {baseline.index + 1}, repeated as a reference "
+                    f'after shot {fired}, differs by {change:.2g} at node "{node}" (its response '
+                    f"is {response:.2g}), more than noise explains. The error bars leave this out. "
+                    "Check the rig's temperature, connections and reset, and calibrate again."
+                )
+        return warning
+
+    def _is_in_range(self, shot: Shot) -> bool:
+        for node, trace in shot.traces.items():
+            low, high = self._campaign.limit(node) or (-np.inf, np.inf)
+            is_flagged = any(len(flagged) for flagged in trace.flags.values())
+            if is_flagged or np.any((trace.values < low) | (trace.values > high)):
+                return False
+        return True
+
+
+def _commands(shot: Shot) -> dict[str, float]:
+    steps = {node: float(held.levels[0]) for node, held in shot.inputs.items()}
+    return steps | {node: pulse.area for node, pulse in shot.pulses.items()}
+
+
+def _paired(before: Trace, after: Trace) -> tuple[Floats, Floats, Floats]:
+    """Times, means and differences. Pairing by nearest time keeps the noise independent."""
+    if not (before.usable.any() and after.usable.any()):
+        return np.zeros(0), np.zeros(0), np.zeros(0)
+    times, values = before.times[before.usable], before.values[before.usable]
+    later_times, later = after.times[after.usable], after.values[after.usable]
+    nearest = np.rint(np.interp(times, later_times, np.arange(len(later)))).astype(int)
+    gaps = np.abs(later_times[nearest] - times)
+    order = np.argsort(gaps, kind="stable")
+    nearest, once = np.unique(nearest[order], return_index=True)
+    times, values, later = times[order[once]], values[order[once]], later[nearest]
+    return times, (values + later) / 2, later - values
+
+
+def _smooth_part(times: Floats, mean: Floats, difference: Floats) -> tuple[Floats, int]:
+    """The part that a change of offset, of gain or of shape explains, and its dimension."""
+    position = np.interp(times, (times[0], times[-1]), (-1, 1))
+    one, *bends = np.polynomial.legendre.legvander(position, 4).T
+    # The mean of two equally noisy shots is independent of their difference.
+    columns = [mean / (_rms(mean) or 1), one, *bends][: max(len(times) // 3, 1)]
+    basis = np.column_stack(columns)
+    weights, _, rank, _ = np.linalg.lstsq(basis, difference)
+    return basis @ weights, max(int(rank), 1)
+
+
+def _delivery_error(baseline: Shot, repeat: Shot, node: str, times: Floats, mean: Floats) -> float:
+    """The difference to expect where the devices report other times or areas, as pumps do."""
+    first, second = baseline.traces[node].times, repeat.traces[node].times
+    count = min(len(first), len(second))
+    shift = float(np.abs(first[:count] - second[:count]).max())
+    share = 0.0
+    for name in baseline.pulses.keys() & repeat.pulses.keys():
+        was, now = baseline.pulses[name], repeat.pulses[name]
+        shift += abs(was.start - now.start) + abs(was.width - now.width)
+        share = max(share, abs(now.area / was.area - 1) if was.area else 0.0)
+    for name in baseline.inputs.keys() & repeat.inputs.keys():
+        shift += abs(baseline.inputs[name].times[0] - repeat.inputs[name].times[0])
+    slope = _rms(np.diff(mean) / np.maximum(np.diff(times), 1e-15))
+    return 2 * shift * slope + 4 * share * _rms(mean)
+
+
+def _rms(values: Floats) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))

@@ -1,0 +1,90 @@
+"""Asks the design for its next batch, from nothing but the committed shots."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+
+from labnet.acquisition.job import Job
+from labnet.acquisition.own_shots import checked_plans, require_within_limits
+from labnet.acquisition.results import largest_error
+from labnet.design import Progress
+from labnet.errors import FitError, InputError
+from labnet.identification.fitting import fit
+from labnet.identification.result import Result
+from labnet.identification.thinning import condense
+from labnet.model.shot import Floats, Range, ShotPlan
+from labnet.storage.run import Run
+
+_MOST_SAMPLES = 128  # in one trace of the design's fit
+
+
+@dataclass
+class Batch:
+    plans: list[ShotPlan] = field(default_factory=list)  # none: the run is over
+    estimate: Floats | None = None  # where the next fit starts
+    warnings: list[str] = field(default_factory=list)
+    on_target: bool = False
+
+
+class Planner:
+    """It writes nothing, so Stop can abandon it, and a resumed run asks again to the same end."""
+
+    def __init__(
+        self,
+        job: Job,
+        run: Run,
+        ranges: Mapping[str, Range],
+        width: float,
+        publish: Callable[[Result], None],
+    ) -> None:
+        self._job, self._run, self._publish = job, run, publish
+        self._ranges, self._width = ranges, width
+        self._campaign = job.campaign.without_simulation()
+
+    def next_batch(self, fired: int) -> Batch:
+        job, campaign, batch = self._job, self._campaign, Batch()
+
+        @cache
+        def estimate() -> Result | None:
+            shots = [condense(shot, _MOST_SAMPLES) for shot in self._run.iter_shots()]
+            start = self._run.last_estimate()
+            try:
+                result = fit(
+                    campaign, shots, calibration=job.calibration, start=start, interim=True
+                )
+            except (InputError, FitError):  # too little data
+                return None
+            batch.estimate = result.values if result.converged else None
+            self._publish(result)
+            return result
+
+        if fired and job.has_goals and self._is_on_target(estimate):
+            return Batch(on_target=True)
+        progress = Progress(
+            campaign,
+            dict(self._ranges),
+            self._width,
+            fired,
+            cache(self._run.shots),
+            estimate if fired else lambda: None,
+            batch.warnings.append,
+        )
+        asked = list(job.design.next_batch(progress) or ())
+        batch.plans = checked_plans(asked, fired, campaign, self._ranges)
+        if fired and batch.plans:
+            if job.origin and campaign.experiment.limit is not None and (known := estimate()):
+                require_within_limits(batch.plans, fired, campaign, known, self._width)
+            if batch.plans[0].stage != self._run.plans(fired - 1, fired)[0].stage:
+                estimate()  # a stage has ended
+        return batch
+
+    def _is_on_target(self, estimate: Callable[[], Result | None]) -> bool:
+        target = self._campaign.experiment.target
+        if target is None or not (quick := estimate()) or largest_error(quick) > target:
+            return False
+        # The full fit may leave samples out, and it is the one whose errors the user will see.
+        try:
+            full = fit(self._campaign, self._run.shots(), calibration=self._job.calibration)
+        except (InputError, FitError):
+            return False
+        return full.converged and largest_error(full) <= target

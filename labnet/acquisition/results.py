@@ -1,0 +1,129 @@
+"""Identifying from a run: the fit, with the warnings that only the run can give."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from labnet.acquisition.job import File, as_calibration, require_method
+from labnet.acquisition.live import QuickFit
+from labnet.campaign import Calibration, Campaign
+from labnet.errors import InputError
+from labnet.identification.fitting import fit
+from labnet.identification.prediction import Score, score
+from labnet.identification.result import Method, Result
+from labnet.model.shot import Shot
+from labnet.storage.run import Run
+
+
+def identify(
+    run: Run | File,
+    *,
+    method: Method = "trajectory",
+    select: bool = False,
+    calibration: Calibration | File | None = None,
+    campaign: Campaign | None = None,
+    interim: bool = False,
+) -> Result:
+    """Identify the network afresh from a run's shots, also while it is being written.
+
+    `calibration` takes the place of the run's own, and `campaign` brings other dictionaries.
+    `interim` asks for a quick estimate, of bounded cost and without the checks.
+    """
+    require_method(method)
+    run = Run.open(run)
+    campaign = (campaign or run.campaign).without_simulation()
+    calibration = as_calibration(calibration) or run.calibration
+    warnings = run.warnings + _calibration_warnings(run, campaign, calibration)
+    status = run.status  # before the shots, so that "finished" means that all were read
+    if not run.count:
+        raise InputError(f"{run.path} holds no shots yet. Wait for some, or use labnet resume.")
+    if interim:
+        result = QuickFit(run, campaign, calibration)(run.count)
+    else:
+        shots = run.shots()
+        _require_recorded_nodes(campaign, shots)
+        try:
+            result = fit(campaign, shots, calibration=calibration, method=method, select=select)
+        except InputError:
+            was_cut_short = status != "finished" or run.setting("ending") == "max_time"
+            if not was_cut_short or method != "trajectory":
+                raise
+            result = fit(campaign, shots, calibration=calibration, interim=True)
+            warnings.append(
+                "There are too few shots for a full fit, so this one is provisional and unchecked. "
+                "A coefficient without an error has not been determined."
+            )
+    warnings += _progress_warnings(run, status, result)
+    return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *warnings])))
+
+
+def export(run: Run | File, path: File, result: Result | None = None) -> None:
+    """Write the format that the extension names. Without `result`, it identifies if it must."""
+    from labnet.storage import exports
+
+    stored = Run.open(run)
+    exports.export(stored, path, result or (lambda: identify(stored)))
+
+
+def predict(
+    run: Run | File, table: File, *, warmup: int = 0, result: Result | None = None
+) -> Score:
+    """Score the run's model, or `result`, on the shots of another table."""
+    from labnet.storage.table import read_table
+
+    stored = Run.open(run)
+    shots = read_table(table, stored.campaign).shots
+    return score(result or identify(stored), shots, warmup=warmup)
+
+
+def largest_error(result: Result) -> float:
+    """What `experiment.target` bounds."""
+    return max(found.stderr for found in result.estimates)
+
+
+def _require_recorded_nodes(campaign: Campaign, shots: list[Shot]) -> None:
+    network = campaign.model
+    excited = {node for shot in shots for node in (*shot.pulses, *shot.inputs)}
+    if missing := sorted(excited - set(network.nodes)):
+        raise InputError(
+            f'The run excited node "{missing[0]}", which these edges do not name. Keep it in them.',
+            key="network.edges",
+        )
+    recorded = {node for shot in shots for node in shot.traces}
+    if missing := [node for node in network.measured if node not in recorded]:
+        raise InputError(
+            f'The run has no samples of node "{missing[0]}". Take it out of the measured nodes.',
+            key="network.measured",
+        )
+
+
+def _calibration_warnings(
+    run: Run, campaign: Campaign, calibration: Calibration | None
+) -> list[str]:
+    if calibration:
+        return calibration.check_rig(run.identities, run.date) + calibration.check_campaign(
+            campaign
+        )
+    if run.rig_kind not in ("real", "emulated"):
+        return []
+    return [
+        "This run is uncalibrated, so the hidden nodes' scales rest on the actuators' nominal "
+        "gains. A gain error leaves no trace in the fit, and the error bars leave it out. Measure "
+        "the rig with labnet calibrate, and apply the file with labnet identify --calibration."
+    ]
+
+
+def _progress_warnings(run: Run, status: str, result: Result) -> Iterator[str]:
+    experiment = run.campaign.experiment
+    share = f"{result.shots} of its {max(run.total, result.shots)} shots"
+    if status == "running":
+        yield f"The run is still being written: this result is from {share}."
+    elif status != "finished":
+        yield f"The run is unfinished, with {share}. Finish it with: labnet resume {run.path}"
+    elif run.setting("ending") == "max_time":
+        yield f"The run ended at experiment.max_time = {experiment.max_time:g} s, with {share}."
+    is_acquired = status == "finished" and run.rig_kind != "imported"
+    if is_acquired and experiment.target and largest_error(result) > experiment.target:
+        yield (
+            f"The target of {experiment.target:g} was not reached: the largest standard error is "
+            f"{largest_error(result):.2g}. Allow more shots, or use the adaptive design."
+        )

@@ -1,0 +1,30 @@
+from labnet.cli import options
+from labnet.cli.output import print_result
+
+
+def identify(
+    run: options.RunArgument,
+    method: options.MethodOption = options.Method.trajectory,
+    select: options.SelectOption = False,
+    calibration: options.CalibrationOption = None,
+    sets: options.SetOption = None,
+    seed: options.SeedOption = None,
+    as_json: options.JsonOption = False,
+) -> None:
+    """Identify the network again from a run's stored shots.
+
+    The run is only read, and may still be in progress. --calibration takes the place of the run's
+    own, and --set tries other settings, as in --set 'network.dictionary=["x", "x^2"]'.
+    """
+    from labnet.acquisition import results
+    from labnet.storage.run import Run
+
+    stored = Run.open(run)
+    result = results.identify(
+        stored,
+        method=method.value,
+        select=select,
+        calibration=calibration,
+        campaign=stored.campaign.with_settings(options.parse_settings(sets, seed)),
+    )
+    print_result(result, as_json)
