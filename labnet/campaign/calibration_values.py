@@ -58,8 +58,8 @@ class CalibrationSection(Section):
 
     accuracy: float | None = Field(default=None, ge=0, le=0.2)  # the probe's, relative, one sigma
     precision: Positive = 5e-5  # a step stops when its gain has this relative standard error
-    shots: int = Field(default=96, ge=12, le=10_000)  # or else after this many shots
-    interval: Positive | None = None  # both default to the experiment's
+    shots: int | None = Field(default=None, ge=18, le=10_000)  # or else after this many
+    interval: Positive | None = None  # these three default to the experiment's
     samples: int | None = Field(default=None, ge=8, le=100_000)
     valid_days: NotNegative = 30.0
     skip: list[str] = Field(default_factory=list)

@@ -1,0 +1,177 @@
+"""Finds what is wrong with the wiring, from the shape of the response and without a model."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import networkx as nx
+import numpy as np
+
+from labnet.acquisition.rig import PROBE
+from labnet.errors import RigError
+from labnet.model.network import Network
+from labnet.model.shot import Floats, Shot
+from labnet_calibration.node_fit import scatter
+from labnet_calibration.recording import Readings, Recording
+
+LEAST_GAIN = 0.05  # less is crosstalk into a dead channel, or a wrong scale
+_WIDEN = "Widen its range, check its scale, or lower experiment.amplitude."
+
+
+def channel_name(channel: str) -> str:
+    return "The probe" if channel == PROBE else f"The sensor on node {channel}"
+
+
+def refuse_clipping(shots: Sequence[Shot], channel: str) -> None:
+    clipped = np.concatenate(
+        [(trace := shot.traces[channel]).values[trace.flags.get("clipped", [])] for shot in shots]
+    )
+    if len(clipped):
+        level = np.abs(clipped[np.isfinite(clipped)])
+        where = f" at {level.min():.3g}" if len(level) else ""
+        raise RigError(f"{channel_name(channel)} is saturated: it clips{where}. {_WIDEN}")
+
+
+def onset_gain(recording: Recording, channel: str = PROBE) -> float | None:
+    """The gain, roughly, if the channel follows the source at once, as only the source itself does.
+
+    A node downstream answers too, but integrates the source: its share of the drive starts at zero.
+    """
+    readings = recording.readings(channel)
+    alike = recording.held[readings.shot] == recording.held[0]
+    times = np.unique(readings.times[alike & (readings.shot == readings.shot[0])])
+    early = alike & (readings.times <= times[min(max(len(times) // 2, 5), len(times) - 1)])
+    middle = recording.start + recording.width / 2 * ~recording.held
+    since, given = (readings.times - middle[readings.shot])[early], recording.given(readings)[early]
+    powers = np.vander(since / since.max(), 3, increasing=True)
+    design, values = np.hstack([powers * given[:, None], powers]), readings.values[early]
+    solver = np.linalg.pinv(design)
+    gain, *_ = fitted = solver @ values
+    stderr = np.std(values - design @ fitted, ddof=6) * np.linalg.norm(solver[0])
+    answer = np.linalg.norm(design[:, :3] @ fitted[:3])
+    is_prompt = abs(gain) * np.linalg.norm(given) > 0.3 * answer
+    return float(gain) if is_prompt and abs(gain) > max(3.5 * stderr, LEAST_GAIN) else None
+
+
+def responds(recording: Recording, channel: str) -> bool:
+    """Whether the channel differs between shots by more than noise and crosstalk would make it."""
+    traces = [shot.traces[channel].values for shot in recording.shots]
+    length = min(map(len, traces))
+    table = np.nan_to_num([values[:length] for values in traces])
+    table -= table.mean(axis=0)
+    noise = np.std(np.diff(table, 2)) / np.sqrt(6 * length)
+    return bool(np.std(table.mean(axis=1)) > max(3 * noise, 1e-3 * np.abs(recording.area).max()))
+
+
+class Examiner:
+    """Raises RigError, with the cause, unless the probe and the sensor really read this node."""
+
+    def __init__(
+        self,
+        network: Network,
+        node: str,
+        actuated: Iterable[str],
+        nudge: Callable[[str], Recording],
+    ) -> None:
+        self._network, self._node, self._actuated, self._nudge = network, node, actuated, nudge
+
+    def check_probe(self, recording: Recording) -> None:
+        node, source = self._node, recording.source
+        refuse_clipping(recording.shots, PROBE)
+        follows, moves = onset_gain(recording) is not None, responds(recording, PROBE)
+        if follows and source != node:
+            raise self._misplaced(source)
+        if follows or (moves and source != node):
+            return
+        self.look_for_probe(recording)
+        reached = nx.descendants(self._network.graph, source) | {source}
+        sensors = [sensor for sensor in self._network.measured if sensor in reached]
+        witness = next((sensor for sensor in sensors if responds(recording, sensor)), None)
+        if moves and witness:
+            raise RigError(
+                f"The probe is on the wrong node, or its scale is far off: it moves, but does not "
+                f"follow the drive of node {node}. Clip it onto node {node}, and check its scale."
+            )
+        if witness:
+            raise RigError(
+                f"The probe's channel is dead, or it is not on node {node}: it shows no response "
+                f"while the sensor on node {witness} does. Check its clip, cable and channel."
+            )
+        if source != node:
+            raise RigError(
+                f"Neither the probe nor a sensor responds when node {source} drives node {node}: "
+                f'the edge "{source} -> {node}" is dead or too weak. Check it, or skip this step.'
+            )
+        raise RigError(
+            f"The actuator of node {node} is dead: neither the probe nor any sensor responds to "
+            "it. Check its cable, channel and scale, and that the reset lets go of the node."
+        )
+
+    def check_sensor(self, recording: Recording) -> None:
+        node = self._node
+        refuse_clipping(recording.shots, node)
+        if not responds(recording, node):
+            level = np.mean(recording.readings(node).values)
+            raise RigError(
+                f"The sensor on node {node} is dead: it stays at {level:.3g} while the probe sees "
+                "the node move. Check its cable and channel, and that it is not saturated."
+            )
+        if _agree(recording, node, PROBE):
+            return
+        for channel in (node, PROBE):
+            if (level := flat_top(recording.readings(channel))) is not None:
+                raise RigError(
+                    f"{channel_name(channel)} is saturated: it flattens at {level:.3g} while node "
+                    f"{node} goes on. {_WIDEN}"
+                )
+        self.look_for_probe(recording)
+        raise RigError(
+            f"The probe and the sensor on node {node} do not agree: one of them is on the wrong "
+            f"node, or is saturated. Check that both are on node {node}."
+        )
+
+    def look_for_probe(self, recording: Recording) -> None:
+        """Raise if the probe reads what another node's sensor does, or follows another actuator."""
+        others = [node for node in self._actuated if node != self._node]
+        for sensor in self._network.measured:
+            is_alive = responds(recording, sensor) and responds(recording, PROBE)
+            if sensor != self._node and is_alive and _agree(recording, sensor, PROBE):
+                if sensor not in others:
+                    raise self._misplaced(sensor)
+                others.insert(0, sensor)
+        for node in dict.fromkeys(others):
+            if onset_gain(self._nudge(node)) is not None:
+                raise self._misplaced(node)
+
+    def _misplaced(self, found: str) -> RigError:
+        return RigError(
+            f"The probe is on the wrong node: it follows node {found}, not node {self._node}. Clip "
+            f"it onto node {self._node}. If it is there, check the channels under [devices]."
+        )
+
+
+def flat_top(readings: Readings) -> float | None:
+    """The level at which several shots stop short, if there is one."""
+    noise = 0.6 * np.median(np.abs(np.diff(readings.values, 2)))  # a robust standard deviation
+    margin = 5 * noise + 0.01 * np.ptp(readings.values)
+    for level in (readings.values.max(), readings.values.min()):
+        near = np.abs(readings.values - level) < margin
+        if len(np.unique(readings.shot[near])) >= 3 and abs(level) > 10 * margin:
+            return float(level)
+    return None
+
+
+def _agree(recording: Recording, sensor: str, probe: str) -> bool:
+    """Whether one channel is the other, but for a gain, an offset, a latency and their noise."""
+    ours, theirs = recording.readings(sensor), recording.readings(probe)
+    columns: list[Floats] = []
+    for shot in np.unique(ours.shot):
+        mine = theirs.shot == shot
+        if mine.sum() < 3:
+            return False
+        curve = np.polynomial.Polynomial.fit(theirs.times[mine], theirs.values[mine], 2)
+        times = ours.times[ours.shot == shot]
+        values = np.interp(times, theirs.times[mine], theirs.values[mine])
+        columns.append(np.column_stack([values, curve.deriv()(times), np.ones_like(times)]))
+    design = np.vstack(columns)
+    residuals = ours.values - design @ np.linalg.lstsq(design, ours.values)[0]
+    allowed = 2 * scatter(ours, residuals, 4) + 0.02 * np.std(ours.values)
+    return bool(np.std(residuals) < allowed)

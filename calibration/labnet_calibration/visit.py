@@ -1,0 +1,115 @@
+"""One visit of the probe to a node: check the wiring, fire shots, and fit them."""
+
+import math
+from collections.abc import Collection, Mapping
+
+import networkx as nx
+import numpy as np
+
+from labnet.acquisition.rig import PROBE
+from labnet.campaign import Campaign
+from labnet.model.network import Network
+from labnet_calibration.diagnosis import Examiner, onset_gain
+from labnet_calibration.excitation import Exciter
+from labnet_calibration.node_fit import Belief, NodeFit, fit_node
+from labnet_calibration.node_model import NodeModel
+from labnet_calibration.recording import Recording
+
+_CHECKING_SHOTS = 12
+_FIRST_SHOTS = 18
+
+
+def source_for(network: Network, node: str, actuated: Collection[str]) -> str | None:
+    """The node itself if it has an actuator, or else a parent that reaches it by one edge only."""
+    if node in actuated:
+        return node
+    parents = [other for other in network.nodes if network.graph.has_edge(other, node)]
+    for parent in reversed(parents):
+        if parent in actuated and not nx.descendants(network.graph, parent) & {*parents}:
+            return parent
+    return None
+
+
+class Visit:
+    def __init__(
+        self,
+        campaign: Campaign,
+        exciter: Exciter,
+        node: str,
+        source: str,
+        fits: Mapping[str, NodeFit],
+    ) -> None:
+        self._campaign, self._exciter, self._node, self._source = campaign, exciter, node, source
+        self._parent_fit = fits.get(source) if source != node else None
+        self._examiner = Examiner(campaign.model, node, exciter.actuated, self._nudge)
+
+    def measure(self, *, with_sensor: bool) -> NodeFit:
+        """Fire until the gains are as precise as asked, or the shots run out."""
+        node, source, exciter = self._node, self._source, self._exciter
+        channels = [PROBE, node] if with_sensor else [PROBE]
+        # A limit that the probe must watch is only safe once the probe is known to be there.
+        if self._campaign.limit(node) or source != node:
+            self._check(self._nudge(source), [PROBE])
+        exciter.find_ceiling(source, node)
+        shots = exciter.series(source, range(_FIRST_SHOTS))
+        fit = self._fit(self._check(Recording(source, shots), channels), channels)
+
+        settings = self._campaign.calibration
+        gains = [(node, "gain")] * (source == node) + [(node, "sensor gain")] * with_sensor
+        errors = [fit.belief[name][1] / abs(fit.belief[name][0]) for name in gains]
+        most = settings.shots or max(self._campaign.require_experiment().shots, 24)
+        excess = max(errors, default=settings.precision) / settings.precision
+        wanted = math.ceil(min(most, len(shots) * excess**2))
+        if wanted > len(shots):
+            shots += exciter.series(source, range(len(shots), wanted))
+            fit = self._fit(self._check(Recording(source, shots), channels), channels)
+        if (
+            with_sensor
+            and source != node
+            and abs(abs(fit.belief[node, "sensor gain"][0]) - 1) > 0.2
+        ):
+            self._examiner.look_for_probe(fit.recording)  # a sibling can move in proportion
+        return fit
+
+    def _nudge(self, source: str) -> Recording:
+        return Recording(source, self._exciter.gentle_series(source, _CHECKING_SHOTS))
+
+    def _check(self, recording: Recording, channels: list[str]) -> Recording:
+        self._examiner.check_probe(recording)
+        if self._node in channels:
+            self._examiner.check_sensor(recording)
+        return recording
+
+    def _fit(self, recording: Recording, channels: list[str]) -> NodeFit:
+        network, node, source = self._campaign.model, self._node, self._source
+        readings = {channel: recording.readings(channel) for channel in channels}
+        probed, horizon = readings[PROBE].values, recording.end
+        spans = {source: recording.area, node: probed}
+        models = (NodeModel.of(network, node, source),)
+        unknowns = models[0].unknowns(network, spans, horizon)
+        known = Belief((), np.zeros(0), np.zeros((0, 0)))
+        if source == node:
+            unknowns[node, "gain"] = (onset_gain(recording) or 1.0, 1.0)
+        else:
+            parent = NodeModel.of(network, source)
+            models = (parent, *models)
+            parent_unknowns = parent.unknowns(network, spans, horizon)
+            if self._parent_fit:
+                known = self._parent_fit.belief.about([(source, "gain"), *parent_unknowns])
+            else:  # the edge's terms take up the gain
+                known = Belief(((source, "gain"),), np.ones(1), np.zeros((1, 1)))
+                unknowns |= parent_unknowns
+        if recording.held.any() and not recording.held.all():
+            # An actuator's rise time makes its gain for a short pulse differ from that for a ramp.
+            unknowns[source, "ramp ratio"] = (1.0, 1.0)
+        for channel in channels:
+            unknowns[channel, "offset"] = (0.0, float(np.ptp(readings[channel].values)))
+            if recording.held.any() or source != node:
+                unknowns[channel, "latency"] = (0.0, horizon / 1000)
+        if node in channels:
+            sensed = readings[node]
+            means = [
+                [part.mean() for part in r.by_shot(r.values)] for r in (readings[PROBE], sensed)
+            ]
+            unknowns[node, "sensor gain"] = (float(np.polyfit(means[0], means[1], 1)[0]), 1.0)
+        return fit_node(models, recording, readings, unknowns, known)
