@@ -63,16 +63,18 @@ class Campaign(Section):
         cls, path: str | PathLike[str], *, overrides: Sequence[str] = (), seed: int | None = None
     ) -> Self:
         """Read a file. Each override is "section.key=VALUE", as `--set` takes it."""
+        text = read_text(path)
+        with naming(f"{path} with its overrides" if overrides else path):
+            return cls.from_toml(text, overrides=overrides, seed=seed)
+
+    @classmethod
+    def from_toml(
+        cls, text: str, *, overrides: Sequence[str] = (), seed: int | None = None
+    ) -> Self:
         settings = [parse_setting(override) for override in overrides]
         if seed is not None:
             settings.append(("seed", seed))
-        text = read_text(path)
-        with naming(f"{path} with its overrides" if overrides else path):
-            return cls._edited(parse_toml(text), text, settings)
-
-    @classmethod
-    def from_toml(cls, text: str) -> Self:
-        return cls._edited(parse_toml(text), text, [])
+        return cls._edited(parse_toml(text), text, settings)
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:

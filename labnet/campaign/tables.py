@@ -61,6 +61,7 @@ def _not_tiny(seconds: float) -> float:
     return seconds
 
 
+_BY_EDGE = AfterValidator(by_edge)
 Bounds = Annotated[float | Range | dict[str, float | Range], BeforeValidator(_bounds)]
 Seconds = Annotated[float, Field(gt=0, le=MAX_SECONDS), AfterValidator(_not_tiny)]
 
@@ -69,9 +70,9 @@ class NetworkSection(Section):
     edges: list[str]
     dictionary: list[str] = Field(default_factory=list)
     measured: list[str] | None = None
-    dictionaries: Annotated[dict[str, list[str]], AfterValidator(by_edge)] = {}
+    dictionaries: Annotated[dict[str, list[str]], _BY_EDGE] = Field(default_factory=dict)
     parameters: dict[str, float] = Field(default_factory=dict)
-    guess: Annotated[dict[str, str], AfterValidator(by_edge)] = {}
+    guess: Annotated[dict[str, str], _BY_EDGE] = Field(default_factory=dict)
     units: dict[str, str] = Field(default_factory=dict)  # by node, for labels only
 
     @field_validator("edges")

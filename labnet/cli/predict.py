@@ -1,0 +1,47 @@
+"""labnet predict."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from labnet.cli import options
+
+_WARMUP = "Find unknown initial states from each shot's first N samples, and do not score those."
+
+
+def predict(
+    run: options.RunArgument,
+    table: Annotated[Path, typer.Argument(metavar="TABLE", help="A table of other shots.")],
+    warmup: Annotated[int, typer.Option("--warmup", metavar="N", min=0, help=_WARMUP)] = 0,
+    method: options.MethodOption = options.Method.trajectory,
+    select: options.SelectOption = False,
+    calibration: options.CalibrationOption = None,
+    as_json: options.JsonOption = False,
+) -> None:
+    """Score the model of a run on other shots."""
+    import labnet
+    from labnet.cli.output import print_json, say, warn
+    from labnet.errors import FitError
+    from labnet.identification.prediction import score
+    from labnet.storage.run import Run
+    from labnet.storage.table import read_table
+
+    opened, better = Run.open(run), options.load_calibration(calibration)
+    others = read_table(table, opened.campaign)
+    result = labnet.identify(opened, method=method.value, select=select, calibration=better)
+    found = score(result, others.shots, warmup=warmup)
+    warnings = [*result.warnings, *others.warnings, *found.warnings]
+    if as_json:
+        counts = {"shots": len(others.shots), "samples": found.samples, "warmup": warmup}
+        print_json(
+            {"rmse": found.rmse, "by_node": dict(found.by_node), **counts, "warnings": warnings}
+        )
+    else:
+        say(f"The root mean square error is {found.rmse:.4g}, over {found.samples:,} samples.")
+        for node, rmse in found.by_node.items() if len(found.by_node) > 1 else ():
+            say(f"  {rmse:.4g} at node {node}")
+        for warning in warnings:
+            warn(warning)
+    if not result.converged:
+        raise FitError("The fit of the run did not converge. Look into it with labnet identify.")

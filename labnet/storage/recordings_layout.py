@@ -1,0 +1,178 @@
+"""Where the samples lie in an instrument's export, and what the text around them says."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+from labnet.errors import InputError
+from labnet.storage.table_cells import Row, error_at, is_number, split_line, tidy, to_float
+from labnet.storage.table_units import split_unit
+
+_RUN = 3  # this many rows of numbers on end are samples, not settings
+_KEY_AND_VALUE = re.compile(r"([^:=]{1,60})[:=](.+)")
+
+
+def squeeze(text: str) -> str:
+    """Only the letters and digits, in lower case."""
+    return re.sub(r"[\W_]", "", text.casefold())
+
+
+@dataclass(frozen=True)
+class Setting:
+    """One of the instrument's settings, such as its sample interval."""
+
+    key: str  # squeezed
+    unit: str  # from the key, as in "Interval (ms)"
+    line: int
+    values: dict[int, str]  # by column
+
+    def at(self, column: int) -> str:
+        """The value in that column or the nearest to its left, or else the first."""
+        return self.values[
+            max((at for at in self.values if at <= column), default=min(self.values))
+        ]
+
+
+class Layout:
+    """Found from the file's first lines, by which cells hold numbers."""
+
+    def __init__(self, lines: list[str], path: Path) -> None:
+        self.delimiter = _delimiter(lines)
+        rows = [
+            (n, list(map(tidy, split_line(line, self.delimiter))))
+            for n, line in enumerate(lines, 1)
+        ]
+        rows = [(number, cells) for number, cells in rows if any(cells)]
+        pure = [cells for _, cells in rows if is_number(next(filter(None, cells)))]
+        if not pure:
+            raise InputError(
+                f"{path}, line {rows[-1][0] if rows else 1}: no row begins with a number. Export "
+                "the samples as text, with times in seconds from the shot and not from a clock."
+            )
+        leading = Counter(cells.index(next(filter(None, cells))) for cells in pure)
+        self.first = leading.most_common(1)[0][0]
+        start = self._start(rows, path)
+        self.line = rows[start][0]  # of the first sample
+        samples = [cells for _, cells in rows[start:] if self.is_sample(cells)]
+        plain = [cells for cells in samples if not any(cells[: self.first])] or samples
+        numeric = {at for cells in plain for at, cell in enumerate(cells) if _is_reading(cell)}
+        self.width = max(at for cells in plain for at, cell in enumerate(cells) if cell) + 1
+        self._headings = self._heading_rows(rows[:start], sorted(numeric))
+        # A channel that was switched off keeps its place.
+        self.columns = [
+            at
+            for at in range(self.first, max(numeric) + 1)
+            if at in numeric or (self.headings(at) and not any(any(c[at : at + 1]) for c in plain))
+        ]
+        beside = [
+            (number, ["" if at in numeric else cell for at, cell in enumerate(cells)])
+            for number, cells in rows[start:]
+            if any(cells[: self.first]) and self.is_sample(cells)
+        ]
+        self._settings = [found for row in rows[:start] + beside for found in _settings_in(row)]
+        for (number, names), (_, cells) in pairwise(rows[:start]):  # a value below its name
+            self._settings += [
+                Setting(squeeze(split_unit(name)[0]), split_unit(name)[1], number, {at: cell})
+                for at, (name, cell) in enumerate(zip(names, cells, strict=False))
+                if is_number(cell) and not is_number(name) and (at or is_number(cells[-1]))
+            ]
+        if self._headings and len(self._headings[0]) <= max(numeric) and self.delimiter == ",":
+            raise error_at(
+                path,
+                self.line,
+                "it has more numbers than there are headings. If the commas are decimal marks, "
+                "export with semicolons or tabs between the columns.",
+            )
+
+    def is_sample(self, cells: list[str]) -> bool:
+        """A key and its value may stand to the left of a sample, but a lone key marks a setting."""
+        if len(cells) <= self.first or not _is_reading(cells[self.first]):
+            return False
+        return self.first > 1 or not self.first or not tidy(cells[0])
+
+    def headings(self, column: int) -> list[str]:
+        """What stands above a column, nearest first."""
+        return [cells[column] for cells in self._headings if any(cells[column : column + 1])]
+
+    def setting(self, pattern: str, column: int, *, numeric: bool = False) -> Setting | None:
+        """The last setting whose key matches. A number may have a unit after it."""
+        found = [
+            setting
+            for setting in self._settings
+            if re.fullmatch(pattern, setting.key) and (not numeric or quantity(setting.at(column)))
+        ]
+        near = [setting for setting in found if min(setting.values) <= column]
+        return max(near or found, key=lambda s: (min(s.values), s.line), default=None)
+
+    def _start(self, rows: list[Row], path: Path) -> int:
+        marks = [self.is_sample(cells) for _, cells in rows]
+        start = next(
+            (at for at in range(len(rows)) if all(marks[at : at + _RUN])), marks.index(True)
+        )
+        count = sum(map(is_number, rows[start][1]))
+        for at in range(start):
+            if marks[at] and sum(map(is_number, rows[at][1])) == count > 1:
+                return at  # a sample too, so the row that interrupts them will be reported
+        return start
+
+    def _heading_rows(self, rows: list[Row], numeric: list[int]) -> list[list[str]]:
+        """The row above the samples, and above a row of units, the names."""
+        found: list[list[str]] = []
+        for _, row in reversed(rows[-2:]):
+            cells = [row[0].lstrip("#%; "), *row[1:]]
+            if self.delimiter == " ":  # where "Time (s)" has come apart
+                cells = re.findall(
+                    r"\S+(?: [(\[]\S+)?" if row[0][0] not in "([" else r"\S+", " ".join(cells)
+                )
+            labels = [cell for at, cell in enumerate(cells) if at in numeric and cell]
+            is_title = len(labels) < min(2, len(numeric))
+            if is_title or any(is_number(cell) and not cell.isdigit() for cell in labels):
+                break
+            found.append(cells)
+            if all(split_unit(label)[0] for label in labels) and "sequence" not in map(
+                squeeze, labels
+            ):
+                break
+        return found
+
+
+def quantity(text: str) -> tuple[float, str] | None:
+    """The number and the unit of "2.5 ms" or "CH1:2e-6"."""
+    found = re.fullmatch(
+        r"(?:\w+ ?: ?)?([-+−]?[\d.,]+(?:[eE][-+]?\d+)?) ?([^\d\s:]*)(?: .*)?", text
+    )
+    value = to_float(found[1]) if found else None
+    return (value, found[2]) if found and value is not None else None
+
+
+def _is_reading(cell: str) -> bool:
+    return to_float(cell) is not None and bool(tidy(cell).strip("-"))
+
+
+def _delimiter(lines: list[str]) -> str:
+    rows = [line for line in lines if len(re.findall(r"\d", line)) * 4 > len(line.strip())][-50:]
+    for delimiter in "\t;|":
+        if sum(delimiter in row for row in rows) * 2 > len(rows):
+            return delimiter
+    spaced = sum(bool(re.search(r"\d +[-+.\d]", row)) and ", " not in row for row in rows)
+    return " " if spaced * 2 > len(rows) and not any(":" in row for row in rows[-2:]) else ","
+
+
+def _settings_in(row: Row) -> list[Setting]:
+    """Each "key: value" in a cell, and each key with the values in the cells that follow it."""
+    number, cells = row
+    found = []
+    for at, cell in enumerate(cells):
+        if not cell or is_number(cell):
+            continue
+        values = {after: text for after, text in enumerate(cells) if after > at and text}
+        if inside := _KEY_AND_VALUE.fullmatch(cell):
+            cell, values = inside[1], {at: inside[2].strip()}
+        elif at and (cells[at - 1] or at + 1 not in values):
+            continue
+        name, unit = split_unit(cell.strip("#%;:= "))
+        if values:
+            found.append(Setting(squeeze(name), unit, number, values))
+    return found
