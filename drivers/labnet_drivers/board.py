@@ -88,6 +88,7 @@ class Board:
         self._link = BoardLink(context)
         self._shot = _Shot(state="idle")
         self._polled = 0.0
+        self._lag = math.inf  # from sending a request to the board's acting on it
 
     def connect(self) -> str:
         self._shot = _Shot(state="idle")
@@ -167,7 +168,9 @@ class Board:
         (since_start,) = self._link.ask("FIRE", repeat=False)
         self._shot.state, self._shot.elapsed = "running", int(since_start)
         self._polled = self._clock.now()
-        return (sent + self._polled - self._shot.elapsed * _MICRO) / 2
+        # A slow round trip is mostly this computer reading late, so trust the quickest one.
+        self._lag = min(self._lag, (self._polled - sent - self._shot.elapsed * _MICRO) / 2)
+        return sent + max(self._lag, 0.0)
 
     def samples(self) -> Iterator[Mapping[int, Trace]]:
         shot = self._shot

@@ -129,7 +129,7 @@ class PumpLink:
 
 
 def _packet(pump: int, command: str) -> bytes:
-    body = f"{pump}{command}".encode("ascii")
+    body = (f"{pump or ''}{command}" or "0").encode("ascii")  # no address means pump 0
     return _STX + bytes([len(body) + 4]) + body + crc_hqx(body, 0).to_bytes(2, "big") + _ETX
 
 
