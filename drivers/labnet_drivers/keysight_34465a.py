@@ -78,7 +78,7 @@ class Keysight34465A(ScpiInstrument):
         if (*answers[:2], self._count) != (source, "TIM", sampling.count):
             raise self._unexpected(";".join(answers))
         self._delay, self._interval = map(self._number, answers[3:])
-        if self._interval > sampling.interval + 1e-6 and not self._told_of_interval:
+        if self._interval > sampling.interval + 6e-7 and not self._told_of_interval:
             self._told_of_interval = True
             self._context.log(
                 f"The meter samples every {self._interval:g} s, not {sampling.interval:g} s: "
