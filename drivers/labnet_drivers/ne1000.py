@@ -90,7 +90,10 @@ class Ne1000:
         self._link.line.close()
 
     def make_safe(self) -> None:
-        self._doses = {}
+        running, self._doses = self._doses.keys() - self._stopped, {}
+        with contextlib.suppress(WireFault):  # once round first, so that a dead pump delays none
+            for pump in sorted(running):
+                self._link.exchange(pump, "STP")
         failures = []
         for pump in self._diameters:
             try:

@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import serial
 from serial.tools import list_ports
@@ -65,7 +65,7 @@ class SerialLine:
         self._address = context.address.strip()
         self._baud = baud
         self._rts = rts
-        self._port: serial.SerialBase | None = None
+        self._port: serial.Serial | None = None
         self._usb: tuple[object, ...] | None = None
         self._received = bytearray()
 
@@ -95,7 +95,7 @@ class SerialLine:
 
     def insist(self, action: Callable[[], object]) -> None:
         """Do what must be done even over a broken connection, opening it again if need be."""
-        for attempts_left in (2, 1, 0):
+        for last in (False, True):
             try:
                 if self._port is None:
                     self.open()
@@ -103,7 +103,7 @@ class SerialLine:
                 return
             except WireFault:
                 self.close()
-                if not attempts_left:
+                if last:
                     raise
 
     def send(self, data: bytes) -> None:
@@ -131,7 +131,7 @@ class SerialLine:
             port.rts = asserted
 
     @contextlib.contextmanager
-    def _guarded(self) -> Iterator[serial.SerialBase]:
+    def _guarded(self) -> Iterator[serial.Serial]:
         if self._port is None:
             raise WireFault(f"{self._address} is not open. Connect it first.")
         try:
@@ -139,7 +139,7 @@ class SerialLine:
         except _FAILURES as error:
             raise WireFault(f"{self._address} failed ({error}). Check its cable.") from error
 
-    def _open(self) -> serial.SerialBase:
+    def _open(self) -> serial.Serial:
         port = self._configured()
         opened: Future[None] = Future()
 
@@ -164,14 +164,14 @@ class SerialLine:
             raise InputError(f"{self._address} refuses its settings: {error}.") from error
         return port
 
-    def _configured(self) -> serial.SerialBase:
+    def _configured(self) -> serial.Serial:
         scheme = self._address.lower().partition("://")[0]
-        port: serial.SerialBase
+        port: serial.Serial
         try:
             if scheme in ("socket", "rfc2217") and not re.search(r"//.+:\d+", self._address):
                 raise ValueError("it needs a host and a port")
             if scheme == "socket":
-                port = _Socket()
+                port = cast(serial.Serial, _Socket())
                 port.port = self._address
             else:
                 port = serial.serial_for_url(self._address, do_not_open=True)
@@ -196,6 +196,6 @@ class SerialLine:
         return {p.device: (p.vid, p.pid, p.serial_number) for p in ports if p.serial_number}
 
 
-def _release(port: serial.SerialBase) -> None:
+def _release(port: serial.Serial) -> None:
     with contextlib.suppress(*_FAILURES):
         port.close()

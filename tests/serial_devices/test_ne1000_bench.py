@@ -165,3 +165,16 @@ def test_nothing_beyond_the_limits_is_sent(context, drive):
 def test_bad_settings_are_named(context, settings, message):
     with pytest.raises(InputError, match=message):
         Ne1000(context(**settings))
+
+
+def test_a_dead_pump_does_not_keep_the_next_one_running(wired):
+    rig = wired({"pump": PAIR})
+    rig.bench.reset()
+    start(rig.pump, {0: 0.1, 17: 0.01}, 20)
+    line = rig.bench.emulators["pump"]
+    answer = line._answer
+    line._answer = lambda pump, reply: pump.address == 0 and answer(pump, reply)
+    rig.pump._link._timeout = 0.02
+    with pytest.raises(WireFault):
+        rig.pump.make_safe()
+    assert rig.bench.states()["2"] < 0.01  # a tenth of a second's worth
