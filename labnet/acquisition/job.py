@@ -117,7 +117,7 @@ class Job:
                 raise InputError(f"{run.path} was imported, so it has no rig. Start a new run.")
             design, origin = _own_design(extra, campaign, run.count)
         design = design or design_for(campaign)
-        method, select = run.setting("method") or "trajectory", bool(run.setting("select"))
+        method, select = run.setting("method"), run.setting("select")
         options = (run.rig_kind == "emulated", run.calibration, method, select, origin)
         return cls(run.path, campaign, design, *options, earlier=run, takes_over=extra is not None)
 

@@ -3,55 +3,17 @@
 import logging
 import threading
 import time
-from dataclasses import replace
 
 import numpy as np
 
 from labnet.acquisition.events import EstimateUpdated
 from labnet.acquisition.listeners import Listeners
-from labnet.campaign import Calibration, Campaign
+from labnet.acquisition.quick_fit import QuickFit
 from labnet.errors import LabnetError
-from labnet.identification.fitting import fit
 from labnet.identification.result import Result
-from labnet.identification.thinning import condense
-from labnet.model.shot import Floats, Shot
-from labnet.storage.run import Run
 
-_MOST_SHOTS = 1000
-_MOST_SAMPLES = 64  # in one trace
-_MOST_SENSITIVITIES = 4_000_000  # samples times unknowns
 _LEAST_REST = 0.1  # seconds between fits
 _REST = 3.0  # times the last fit's duration, since a fit shares the interpreter with the rig
-_GOLDEN = (5**0.5 - 1) / 2
-
-
-class QuickFit:
-    """Fits of a growing run, whose cost and memory are bounded however long it is."""
-
-    def __init__(self, run: Run, campaign: Campaign, calibration: Calibration | None) -> None:
-        self._run, self._campaign, self._calibration = run, campaign, calibration
-        self._held: dict[int, Shot] = {}
-        network = campaign.model
-        samples = min(campaign.experiment.samples or _MOST_SAMPLES, _MOST_SAMPLES)
-        affordable = _MOST_SENSITIVITIES // (samples * len(network.measured) * network.size)
-        self.most = max(min(affordable, _MOST_SHOTS), 2 * network.size)
-
-    def __call__(self, count: int, start: Floats | None = None) -> Result:
-        # Multiples of the golden ratio spread evenly over any pattern of stages, and a shot that
-        # has left the subset never returns, so each is read once.
-        chosen = np.flatnonzero(np.arange(count) * _GOLDEN % 1 < self.most / max(count, 1))
-        self._held = {
-            index: self._held.get(index) or condense(self._run.shot(index), _MOST_SAMPLES)
-            for index in chosen.tolist()
-        }
-        shots = list(self._held.values())
-        result = fit(
-            self._campaign, shots, calibration=self._calibration, start=start, interim=True
-        )
-        if len(shots) == count:
-            return result
-        note = f"This quick estimate uses {len(shots)} of the {count} shots."
-        return replace(result, shots=count, warnings=(*result.warnings, note))
 
 
 class LiveEstimates:
@@ -67,7 +29,7 @@ class LiveEstimates:
 
     def shots_committed(self, count: int) -> None:
         self._count = count
-        if self._listeners:
+        if count and self._listeners:
             self._news.set()
 
     def publish(self, result: Result) -> None:
@@ -102,7 +64,7 @@ class LiveEstimates:
             return
         result = self._quick_fit(count, latest.values if latest and latest.converged else None)
         # A subset may know less than the design's last fit of every shot did.
-        is_subset = count > self._quick_fit.most
+        is_subset = count > self._quick_fit.most_shots
         if not (is_subset and latest and _ignorance(result) > _ignorance(latest)):
             self.publish(result)
 

@@ -1,21 +1,22 @@
 """Asks the design for its next batch, from nothing but the committed shots."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 
 from labnet.acquisition.job import Job
 from labnet.acquisition.own_shots import checked_plans, require_within_limits
+from labnet.acquisition.quick_fit import QuickFit
 from labnet.acquisition.results import largest_error
 from labnet.design import Progress
 from labnet.errors import FitError, InputError
 from labnet.identification.fitting import fit
 from labnet.identification.result import Result
-from labnet.identification.thinning import condense
 from labnet.model.shot import Floats, Range, ShotPlan
 from labnet.storage.run import Run
 
-_MOST_SAMPLES = 128  # in one trace of the design's fit
+_PLENTY = 2000  # shots, for a design that needs the edges only roughly
 
 
 @dataclass
@@ -40,18 +41,18 @@ class Planner:
         self._job, self._run, self._publish = job, run, publish
         self._ranges, self._width = ranges, width
         self._campaign = job.campaign.without_simulation()
+        experiment = job.campaign.experiment
+        needs_all = job.origin or experiment.design != "paper" or experiment.target
+        most = math.inf if needs_all else max(_PLENTY, 10 * job.campaign.model.size)
+        self._quick_fit = QuickFit(run, job.campaign, job.calibration, most)
 
     def next_batch(self, fired: int) -> Batch:
         job, campaign, batch = self._job, self._campaign, Batch()
 
         @cache
         def estimate() -> Result | None:
-            shots = [condense(shot, _MOST_SAMPLES) for shot in self._run.iter_shots()]
-            start = self._run.last_estimate()
             try:
-                result = fit(
-                    campaign, shots, calibration=job.calibration, start=start, interim=True
-                )
+                result = self._quick_fit(fired, self._run.last_estimate())
             except (InputError, FitError):  # too little data
                 return None
             batch.estimate = result.values if result.converged else None

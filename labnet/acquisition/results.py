@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from labnet.acquisition.job import File, as_calibration, require_method
-from labnet.acquisition.live import QuickFit
+from labnet.acquisition.quick_fit import QuickFit
 from labnet.campaign import Calibration, Campaign
 from labnet.errors import InputError
 from labnet.identification.fitting import fit
@@ -56,12 +56,12 @@ def identify(
     return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *warnings])))
 
 
-def export(run: Run | File, path: File, result: Result | None = None) -> None:
-    """Write the format that the extension names. Without `result`, it identifies if it must."""
+def export(run: Run | File, path: File, result: Result | None = None) -> list[str]:
+    """Write the format that the extension names, identifying if it must. Returns any warnings."""
     from labnet.storage import exports
 
     stored = Run.open(run)
-    exports.export(stored, path, result or (lambda: identify(stored)))
+    return exports.export(stored, path, result or (lambda: identify(stored)))
 
 
 def predict(

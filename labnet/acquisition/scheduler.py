@@ -2,6 +2,7 @@
 
 import atexit
 import threading
+import time
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, Self
@@ -21,7 +22,7 @@ from labnet.storage.run import Run
 from labnet.storage.run_writer import tidy
 
 _LISTENERS_PATIENCE = 2.0  # seconds that the end waits for events still under way
-_EXIT_PATIENCE = 30.0  # seconds that the interpreter's exit waits for the rig to be safe
+_EXIT_PATIENCE = 30.0  # seconds that leaving waits for the rig to be safe
 
 
 class Scheduler:
@@ -90,13 +91,14 @@ class Scheduler:
         Ctrl-C and SIGTERM stop it, and KeyboardInterrupt follows once the rig is safe and the file
         is closed. Neither can cut a commit short: they arrive on this thread, which only waits.
         """
-        signalled = False
+        signalled: list[float] = []
 
         def stop_once() -> None:
-            nonlocal signalled
-            if not signalled:
-                signalled = True
+            signalled.append(time.monotonic())
+            if len(signalled) == 1:
                 self.stop()
+            elif signalled[-1] - signalled[0] > _EXIT_PATIENCE:  # a driver hangs
+                raise KeyboardInterrupt
 
         with on_termination(stop_once):
             try:
@@ -104,7 +106,8 @@ class Scheduler:
                 while not self.wait(0.1):  # Windows delivers no signal into an endless wait
                     pass
             except BaseException:
-                self._stop_and_wait()
+                if not signalled:
+                    self._stop_and_wait()
                 raise
         if self.error:
             raise self.error

@@ -19,9 +19,10 @@ from labnet.acquisition.events import (
 )
 from labnet.acquisition.job import Job
 from labnet.acquisition.listeners import Listeners
-from labnet.acquisition.live import LiveEstimates, QuickFit
+from labnet.acquisition.live import LiveEstimates
 from labnet.acquisition.own_shots import ListedShots, checked_plans
 from labnet.acquisition.planner import Planner
+from labnet.acquisition.quick_fit import QuickFit
 from labnet.acquisition.rig import Rig, open_rig
 from labnet.acquisition.waiting import unless_cancelled
 from labnet.errors import InputError, Interrupted
@@ -60,9 +61,7 @@ class Session:
                 with ExitStack() as stack:
                     rig = stack.enter_context(self._open_rig())
                     self._open_file(rig)
-                    quick_fit = QuickFit(
-                        self.run, job.campaign.without_simulation(), job.calibration
-                    )
+                    quick_fit = QuickFit(self.run, job.campaign, job.calibration)
                     live = stack.enter_context(closing(LiveEstimates(quick_fit, self._listeners)))
                     self._fire_all(rig, live)
                 status = "finished"

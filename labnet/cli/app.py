@@ -1,6 +1,6 @@
 """The `labnet` command. Its modules import little until they run, so the help comes at once."""
 
-import importlib.util
+import importlib
 import io
 import os
 import sys
@@ -27,8 +27,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for name in COMMANDS.split():
-    if importlib.util.find_spec(f"labnet.cli.{name}"):
-        app.command(name.rstrip("_"))(getattr(importlib.import_module(f"labnet.cli.{name}"), name))
+    command = getattr(importlib.import_module(f"labnet.cli.{name}"), name)
+    app.command(name.rstrip("_"), short_help=(command.__doc__ or "").split("\n")[0])(command)
 
 
 def _print_version(asked: bool) -> None:

@@ -1,3 +1,5 @@
+"""labnet demo."""
+
 from pathlib import Path
 from typing import Annotated
 

@@ -1,3 +1,5 @@
+"""labnet identify."""
+
 from labnet.cli import options
 from labnet.cli.output import print_result
 

@@ -1,3 +1,5 @@
+"""labnet init."""
+
 from pathlib import Path
 from typing import Annotated
 

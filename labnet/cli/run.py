@@ -1,3 +1,5 @@
+"""labnet run."""
+
 from pathlib import Path
 from typing import Annotated
 

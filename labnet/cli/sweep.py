@@ -1,3 +1,5 @@
+"""labnet sweep."""
+
 import os
 import re
 import sys

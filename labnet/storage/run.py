@@ -184,10 +184,12 @@ class Run:
         return None if blob is None else schema.unpack(blob)
 
     def setting(self, key: str) -> Any:
-        """One entry of the file's `meta` table, or None."""
+        """One entry of the file's `meta` table."""
         with self._connection() as connection:
             row = connection.execute("SELECT value FROM meta WHERE key = ?", (key,)).fetchone()
-            return row and json.loads(row[0])
+            if row is None:
+                raise sqlite3.DatabaseError(f"its {key} is missing")
+            return json.loads(row[0])
 
     def _rows(self, query: str, *arguments: Any) -> list[Any]:
         with self._connection() as connection:

@@ -73,7 +73,8 @@ def new_file(
         "system": f"{platform.system()} {platform.release()} {platform.machine()}",
     }
     texts = {"campaign": campaign.to_toml(), "calibration": calibration and calibration.to_toml()}
-    entries = {**texts, "provenance": provenance, **meta}
+    defaults = {"design": None, "ending": None, "method": "trajectory", "select": False}
+    entries = {**texts, "provenance": provenance, **defaults, **meta}
     partial = beside(path, ".part")
     try:
         with _writing(path):

@@ -75,7 +75,7 @@ def encode_shot(shot: Shot) -> tuple[int, str, bytes]:
 
 def decode_shot(kind: ShotKind, number: int, checksum: int, header: str, samples: bytes) -> Shot:
     # SQLite does not notice a flipped bit inside a value.
-    if _checksum(header, samples) != checksum:
+    if (type(header), type(samples)) != (str, bytes) or _checksum(header, samples) != checksum:
         raise sqlite3.DatabaseError(f"shot {number + 1} fails its checksum")
     parts, numbers, used = json.loads(header), unpack(samples), 0
 

@@ -1,0 +1,53 @@
+"""Interim fits of a growing run, whose cost and memory are bounded however long it is."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from labnet.campaign import Calibration, Campaign
+from labnet.identification.fitting import fit
+from labnet.identification.result import Result
+from labnet.identification.thinning import condense
+from labnet.model.shot import Floats, Shot
+from labnet.storage.run import Run
+
+_MOST_SHOTS = 1000
+_MOST_SAMPLES = 64  # in one trace; longer ones are averaged in blocks
+_MOST_SENSITIVITIES = 4_000_000  # samples times unknowns
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class QuickFit:
+    """Its result depends only on the count and the start that it is called with."""
+
+    def __init__(
+        self,
+        run: Run,
+        campaign: Campaign,
+        calibration: Calibration | None,
+        most_shots: float | None = None,
+    ) -> None:
+        self._run, self._calibration = run, calibration
+        self._campaign = campaign.without_simulation()
+        self._held: dict[int, Shot] = {}
+        network = campaign.model
+        samples = min(campaign.experiment.samples or _MOST_SAMPLES, _MOST_SAMPLES)
+        affordable = _MOST_SENSITIVITIES // (samples * len(network.measured) * network.size)
+        self.most_shots = most_shots or max(min(affordable, _MOST_SHOTS), 2 * network.size)
+
+    def __call__(self, count: int, start: Floats | None = None) -> Result:
+        # Multiples of the golden ratio spread evenly over any pattern of stages, and a shot that
+        # has left the subset never returns, so each is read once.
+        chosen = np.flatnonzero(np.arange(count) * _GOLDEN % 1 < self.most_shots / count)
+        self._held = {
+            index: self._held.get(index) or condense(self._run.shot(index), _MOST_SAMPLES)
+            for index in chosen.tolist()
+        }
+        shots = list(self._held.values())
+        result = fit(
+            self._campaign, shots, calibration=self._calibration, start=start, interim=True
+        )
+        if len(shots) == count:
+            return result
+        note = f"This quick estimate uses {len(shots)} of the {count} shots."
+        return replace(result, shots=count, warnings=(*result.warnings, note))

@@ -1,0 +1,44 @@
+from dataclasses import replace
+
+import pytest
+
+import labnet
+from benchmarks.drift import warns
+from labnet.acquisition.rig import Rig
+
+
+@pytest.mark.parametrize("samples", [2, 10, 51])
+def test_a_steady_rig_seldom_warns(samples):
+    assert sum(warns(seed, samples=samples, noise=0.05, references=3) for seed in range(200)) <= 5
+
+
+@pytest.mark.parametrize("drift", [{"gain": 0.01}, {"offset": 0.005}])
+def test_a_small_drift_warns(drift):
+    assert all(warns(seed, samples=20, noise=1e-3, **drift) for seed in range(10))
+
+
+def test_references_are_not_counted_and_a_steady_run_is_silent(campaign, path, table):
+    run = labnet.acquire(campaign.with_settings({"experiment.reference_every": 5}), path)
+    assert [follows for _, follows in run.repeats()] == [5, 10, 15, 16]
+    assert (run.count, len(run.references()), run.warnings) == (16, 4, [])
+    assert table(run) == table(labnet.acquire(campaign, path.with_name("plain")))
+
+
+def test_a_hidden_actuator_that_drifts_across_a_resume_is_caught(
+    campaign, path, stop_at, monkeypatch
+):
+    campaign = campaign.with_settings({"experiment.reference_every": 3})
+    stop_at(labnet.Scheduler.new(campaign, path), 12)
+    shoot = Rig.shoot
+
+    def weaker(rig, index, plan, **options):
+        """Node a now receives 5% less than the device reports."""
+        impulses = {node: x * (0.95 if node == "a" else 1) for node, x in plan.impulses.items()}
+        shot = shoot(rig, index, replace(plan, impulses=impulses), **options)
+        return replace(
+            shot, pulses={n: replace(p, area=plan.impulses[n]) for n, p in shot.pulses.items()}
+        )
+
+    monkeypatch.setattr(Rig, "shoot", weaker)
+    warnings = labnet.identify(labnet.resume(path)).warnings
+    assert sum("drifted" in warning for warning in warnings) == 1
