@@ -1,11 +1,15 @@
-"""Which nodes a stage's shots excite, given the nodes that have an actuator."""
+"""Which nodes a stage's shots excite, and how far."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Mapping
 
 import networkx as nx
+import numpy as np
 
+from labnet.campaign import Campaign
 from labnet.model.identifiability import RankTest
 from labnet.model.network import Network
+from labnet.model.shot import Floats, Range, ShotPlan
 from labnet.model.stages import Stage
 
 
@@ -24,7 +28,7 @@ def needed_nodes(network: Network, stage: Stage, actuated: Collection[str]) -> t
 def excited_nodes(network: Network, stage: Stage, actuated: Collection[str]) -> tuple[str, ...]:
     """The nodes to excite: also those further down, if only longer paths separate the edges."""
     nodes = needed_nodes(network, stage, actuated)
-    if not RankTest(network).separates(stage):
+    if len(stage.edges) > 1 and not RankTest(network).separates(stage):
         below = nx.descendants(network.graph, stage.tail) - set(network.sinks)
         nodes += tuple(sorted(below - set(nodes)))
     return tuple(node for node in nodes if node in actuated)
@@ -34,3 +38,26 @@ def unknowns(network: Network, stage: Stage) -> int:
     """How many coefficients and parameters the stage's edges hold."""
     terms = [term for edge in network.edges if edge.name in stage.edges for term in edge.terms]
     return len(terms) + len({name for term in terms for name in term.parameters})
+
+
+def excited_span(campaign: Campaign, node: str) -> Range:
+    """The states that the node's own actuator gives it."""
+    low, high = campaign.amplitude(node)
+    experiment = campaign.experiment
+    if experiment.excitation == "impulse":
+        return low, high
+    horizon = (experiment.interval or 1) * max((experiment.samples or 2) - 1, 1)
+    lowest, highest = campaign.limit(node) or (-math.inf, math.inf)
+    return max(min(low * horizon, 0), lowest), min(max(high * horizon, 0), highest)
+
+
+def bounds(network: Network, ranges: Mapping[str, Range], nodes: Collection[str]) -> Floats:
+    """The lowest and the highest level of every node, as two rows: zero but for these nodes."""
+    return np.array([ranges[node] if node in nodes else (0.0, 0.0) for node in network.nodes]).T
+
+
+def to_plans(campaign: Campaign, levels: Floats, stage: int | None) -> list[ShotPlan]:
+    """Rows of levels, one for each of the network's nodes, as shots."""
+    nodes, stepped = campaign.model.nodes, campaign.experiment.excitation == "step"
+    named = [{n: x for n, x in zip(nodes, row, strict=True) if x} for row in levels.tolist()]
+    return [ShotPlan({}, row, stage) if stepped else ShotPlan(row, {}, stage) for row in named]

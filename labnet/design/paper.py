@@ -1,49 +1,128 @@
 """The paper's design: Algorithms 1 and 2, with uniform draws."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from labnet.campaign import Campaign
-from labnet.design.excitation import excited_nodes
+from labnet.design.belief import Belief
+from labnet.design.excitation import bounds, excited_nodes, to_plans, unknowns
 from labnet.design.protocol import Progress
-from labnet.identification.result import Result
+from labnet.design.safety import horizon_fault, safe_draws, uniform
+from labnet.errors import InputError
 from labnet.model.network import Edge
 from labnet.model.shot import Floats, Mask, ShotPlan
 from labnet.model.stages import Stage, path_gains, stages
 
+SMALL_BATCH = 10  # where a goal may end the run at any batch
+_CAUTIONS = (20.0, 2.0)  # for a stage's first batches under a limit: the very first is tiny
+
+
+class Batch(NamedTuple):
+    stage: int
+    count: int
+    caution: float = 1.0  # see Belief.of
+    last: bool = False  # of its stage in the first pass
+
 
 class PaperDesign:
+    """`experiment.shots` shots for each stage."""
+
     def total(self, campaign: Campaign) -> int:
-        return (campaign.experiment.shots or 0) * len(stages(campaign.model))
+        return campaign.require_experiment().shots * len(stages(campaign.model))
 
     def next_batch(self, progress: Progress) -> Sequence[ShotPlan]:
-        campaign = progress.campaign
-        if progress.fired >= self.total(campaign):
-            return []
-        shots = campaign.experiment.shots or 0
-        number, done = divmod(progress.fired, shots)
-        stage = stages(campaign.model)[number]
-        nodes = excited_nodes(campaign.model, stage, progress.ranges)
-        random = np.random.default_rng([campaign.seed, progress.fired, 0xDE5])
-        low, high = np.array([progress.ranges[node] for node in nodes]).T
-        draws = random.uniform(low, high, (2 * shots, len(nodes)))
-        stepped = campaign.experiment.excitation == "step"
-        if stage.order > 1 and not stepped and (estimate := progress.estimate()):
-            posed = _well_posed(estimate, stage, dict(zip(nodes, draws.T, strict=True)))
-            draws = np.vstack([draws[posed], draws[~posed]])
-        levels = [dict(zip(nodes, row, strict=True)) for row in draws[: shots - done].tolist()]
-        return [ShotPlan({}, x, number) if stepped else ShotPlan(x, {}, number) for x in levels]
+        return staged_batch(progress, self._batches(progress.campaign))
+
+    def _batches(self, campaign: Campaign) -> Iterator[Batch]:
+        shots = campaign.require_experiment().shots
+        if not has_goal(campaign):
+            yield from one_pass(campaign, [shots] * len(stages(campaign.model)))
+            return
+        # An early end must leave no edge unexcited, so the stages take turns.
+        done = short_pass(campaign)
+        yield from one_pass(campaign, done)
+        while min(done) < shots:
+            for number, before in enumerate(done):
+                done[number] = min(before + SMALL_BATCH, shots)
+                yield Batch(number, done[number] - before)
 
 
-def _well_posed(estimate: Result, stage: Stage, starts: dict[str, Floats]) -> Mask:
-    network, count = estimate.network, len(next(iter(starts.values())))
-    parameters = network.parameters_in(estimate.values)
+def has_goal(campaign: Campaign) -> bool:
+    return bool(campaign.experiment.target or campaign.experiment.max_time)
+
+
+def short_pass(campaign: Campaign) -> list[int]:
+    """By stage, just enough shots for a first estimate."""
+    network, shots = campaign.model, campaign.require_experiment().shots
+    return [min(2 * unknowns(network, stage) + 3, shots) for stage in stages(network)]
+
+
+def one_pass(campaign: Campaign, counts: Sequence[int]) -> Iterator[Batch]:
+    """Each stage in turn. Under a limit it comes in growing batches, as each makes more safe."""
+    network, planned = campaign.model, stages(campaign.model)
+    if campaign.experiment.limit is None:
+        yield from (Batch(number, count) for number, count in enumerate(counts))
+        return
+    # From the sinks upwards, so that all that lies below a tail is known before it is excited.
+    for number in sorted(range(len(planned)), key=lambda n: -network.nodes.index(planned[n].tail)):
+        first = 1 + max(len(e.terms) for e in network.edges if e.name in planned[number].edges)
+        left, cautions = counts[number], iter(_CAUTIONS)
+        while left:
+            count = max(first, (counts[number] - left) * 2 // 3)
+            count = count if left - count >= first else left
+            left -= count
+            yield Batch(number, count, next(cautions, 1.0), last=not left)
+
+
+def staged_batch(progress: Progress, batches: Iterable[Batch]) -> list[ShotPlan]:
+    """What is left of the batch that the next shot belongs to; nothing after the last."""
+    end = 0
+    for batch in batches:
+        end += batch.count
+        if end > progress.fired:
+            return stage_shots(progress, batch._replace(count=end - progress.fired))
+    return []
+
+
+def stage_shots(progress: Progress, batch: Batch) -> list[ShotPlan]:
+    campaign, network = progress.campaign, progress.campaign.model
+    stage, random = stages(network)[batch.stage], generator(progress, batch.stage)
+    box = bounds(network, progress.ranges, excited_nodes(network, stage, progress.ranges))
+    has_slopes = stage.order > 1 and campaign.experiment.excitation == "impulse"
+    limited = campaign.experiment.limit is not None
+    estimate = progress.estimate() if progress.fired and (has_slopes or limited) else None
+    belief = Belief.of(campaign, progress.width, estimate, batch.caution)
+    draws = safe_draws(belief, box, batch.count + batch.count // 4 + 2, random)
+    if limited and (batch.last or len(draws) < batch.count):
+        fault = horizon_fault(Belief.of(campaign, progress.width, estimate), [box])
+        if fault and len(draws) < batch.count:
+            raise InputError(f"{fault} No shot is safe.", key="experiment.limit")
+        if fault:
+            progress.warn(f"{fault} As it is, only small shots are safe.")
+    if len(draws) < batch.count:  # no shot can be small, and too little is known to call any safe
+        spare = uniform(random, box, 4 * batch.count)
+        draws = np.vstack([draws, spare[np.argsort(belief.risk(spare), kind="stable")]])
+    elif has_slopes:
+        draws = draws[np.argsort(~_well_posed(belief, stage, draws), kind="stable")]
+    return to_plans(campaign, draws[: batch.count], batch.stage)
+
+
+def generator(progress: Progress, purpose: int) -> np.random.Generator:
+    """Random numbers that depend on the seed and the next shot alone, and not on the noise's."""
+    return np.random.default_rng([progress.campaign.seed, progress.fired, purpose, 0xDE516])
+
+
+def _well_posed(belief: Belief, stage: Stage, starts: Floats) -> Mask:
+    """False where the slopes downstream all but hide the stage's edges from its derivative."""
+    network = belief.campaign.model
+    parameters = network.parameters_in(belief.values)
 
     def slope(edge: Edge) -> Floats:
-        x = starts.get(edge.tail, np.zeros(count))
+        x = starts[:, network.nodes.index(edge.tail)]
         slopes = [term.derivative()(x, parameters) for term in edge.terms]
-        return estimate.values[network.slices[edge.name]] @ np.array(slopes)
+        return belief.values[network.slices[edge.name]] @ np.nan_to_num(slopes, posinf=0, neginf=0)
 
-    gains = np.linalg.norm(list(path_gains(network, stage, slope, count).values()), axis=2)
+    gains = np.linalg.norm(list(path_gains(network, stage, slope, len(starts)).values()), axis=2)
     return (gains >= 0.1 * np.median(gains, axis=1, keepdims=True)).any(axis=0)

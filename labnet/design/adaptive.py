@@ -1,0 +1,137 @@
+"""The adaptive design: a short pass of the paper's, then the shots that cut the variance most."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from labnet.campaign import Campaign
+from labnet.design.belief import SAFE, Belief
+from labnet.design.excitation import bounds, excited_span, to_plans
+from labnet.design.paper import (
+    SMALL_BATCH,
+    Batch,
+    PaperDesign,
+    generator,
+    has_goal,
+    one_pass,
+    short_pass,
+    stage_shots,
+    staged_batch,
+)
+from labnet.design.protocol import Progress
+from labnet.design.safety import safe_draws, uniform
+from labnet.model.shot import Floats, Indices, ShotPlan
+from labnet.model.stages import stages
+
+FURTHEST = 10.0  # times its amplitude: how far a node without a limit is driven on purpose
+_SPREAD = 10  # one shot in so many is a stage's uniform draw, to expose a wrong dictionary
+_POOL = 160
+_MUTATIONS = (0.3, 0.15, 0.06)  # each generation's step, as a share of the range
+_RANK = 6  # one sensor's trace settles few combinations of the unknowns
+_LARGEST_BATCH = 100
+
+
+class AdaptiveDesign:
+    """As many shots as the paper's design, spent where they are worth most."""
+
+    def total(self, campaign: Campaign) -> int:
+        return PaperDesign().total(campaign)
+
+    def next_batch(self, progress: Progress) -> Sequence[ShotPlan]:
+        campaign, fired = progress.campaign, progress.fired
+        if first := staged_batch(progress, one_pass(campaign, short_pass(campaign))):
+            return first
+        size = max(SMALL_BATCH, min(fired // (20 if has_goal(campaign) else 8), _LARGEST_BATCH))
+        count = min(size, self.total(campaign) - fired)
+        if count <= 0:
+            return []
+        turns = range(-(-fired // _SPREAD), -(-(fired + count) // _SPREAD))
+        numbers = np.bincount([turn % len(stages(campaign.model)) for turn in turns], minlength=1)
+        spread = [
+            plan
+            for number in np.flatnonzero(numbers).tolist()
+            for plan in stage_shots(progress, Batch(number, int(numbers[number])))
+        ]
+        chosen = to_plans(campaign, _choose(progress, count - len(spread)), None)
+        stage = fired // size % len(stages(campaign.model))
+        return [*chosen, *spread] or stage_shots(progress, Batch(stage, count))
+
+
+def _choose(progress: Progress, count: int) -> Floats:
+    """Pick from a pool greedily, breed the pool from the picks, and pick again."""
+    campaign, network = progress.campaign, progress.campaign.model
+    belief = Belief.of(campaign, progress.width, progress.estimate())
+    random = generator(progress, len(stages(network)))
+    tails = {edge.tail for edge in network.edges} & set(progress.ranges)
+    box = bounds(network, progress.ranges, tails)
+    size = _POOL + 2 * count
+    # The ends of the ranges tell most, and in a large network only a few nodes at once are safe.
+    bold = np.clip(uniform(random, box + np.outer([-0.25, 0.25], box[1] - box[0]), size), *box)
+    bold *= random.uniform(size=bold.shape) < random.uniform(0.2, 1.5, (size, 1))
+    levels = np.vstack([safe_draws(belief, box, size // 4, random), bold[bold.any(axis=1)]])
+    pool = _Pool(belief, levels)
+    for step in _MUTATIONS:
+        parents = pool.levels[pool.pick(count)]
+        if not len(parents):
+            break
+        children = parents[random.integers(len(parents), size=size)]
+        # Steps follow the parents' size, as the safe region may be a small part of the box.
+        scale = np.abs(pool.levels).max(axis=0) * 2 * step
+        changed = random.uniform(size=children.shape) < max(0.5, 1 / len(tails))
+        moved = np.clip(children + scale * random.normal(size=children.shape), *box)
+        pool.add(np.where(changed, moved, children)[changed.any(axis=1)])
+    return pool.levels[pool.pick(count)]
+
+
+class _Pool:
+    """Shots that may be fired, each with what it would tell."""
+
+    def __init__(self, belief: Belief, levels: Floats) -> None:
+        self._belief, campaign = belief, belief.campaign
+        self._free = [node for node in campaign.model.nodes if node not in belief.limits]
+        self._furthest = np.zeros(0)
+        if self._free:
+            usual = np.quantile(self._peaks(levels), 0.5, axis=0, method="lower")
+            spans = [np.abs(excited_span(campaign, node)).max() for node in self._free]
+            self._furthest = np.maximum(FURTHEST * np.array(spans), usual)
+        self.levels = levels[:0]
+        self._effects: list[Floats] = []  # on the unknowns in units of the present errors
+        self.add(levels)
+
+    def add(self, levels: Floats) -> None:
+        belief, sensors = self._belief, self._belief.campaign.model.measured
+        if self._free:
+            peaks = self._peaks(levels)
+            levels = levels[(np.isfinite(peaks) & (peaks <= self._furthest)).all(axis=1)]
+        levels = levels[belief.risk(levels) <= SAFE]
+        self.levels = np.vstack([self.levels, levels])
+        noise = np.array([max(belief.noise.get(node, 1.0), 1e-50) for node in sensors])
+        for effects in belief.effects(levels, sensors):
+            whitened = effects @ belief.root / noise[:, None, None]
+            axes = np.linalg.eigh(whitened @ whitened.swapaxes(2, 3))[1][..., -_RANK:]
+            main = axes.swapaxes(2, 3) @ whitened
+            self._effects.append(main.reshape(len(main), -1, main.shape[-1]))
+
+    def pick(self, count: int) -> Indices:
+        """One at a time, the shot that lowers the trace of the covariance most."""
+        if not self._effects:
+            return np.zeros(0, dtype=np.intp)
+        effects, root = np.concatenate(self._effects), self._belief.root
+        root, picked = root / np.abs(root).max(), []
+        for _ in range(min(count, len(effects))):
+            moves = effects @ root.T
+            gram = effects @ effects.swapaxes(1, 2)
+            ridge = 1 + 1e-13 * np.trace(gram, axis1=1, axis2=2)  # 1, unless rounding swallows it
+            surprise = gram + ridge[:, None, None] * np.eye(effects.shape[1])
+            gains = np.trace(np.linalg.solve(surprise, moves @ moves.swapaxes(1, 2)), 0, 1, 2)
+            gains[picked] = -np.inf
+            picked.append(int(np.argmax(gains)))
+            # Change units again, to the errors that this shot leaves.
+            _, singular, axes = np.linalg.svd(effects[picked[-1]], full_matrices=False)
+            shrink = (1 - 1 / np.hypot(1, singular))[:, None] * axes
+            effects, root = effects - effects @ axes.T @ shrink, root - root @ axes.T @ shrink
+        return np.array(picked, dtype=np.intp)
+
+    def _peaks(self, levels: Floats) -> Floats:
+        states = self._belief.states(levels, self._free, self._belief.times)
+        return np.nan_to_num(np.abs(states).max(axis=2), nan=np.inf, posinf=np.inf)
