@@ -75,13 +75,13 @@ class RigolDs1000Z(ScpiInstrument):
         # To be forced, it waits for a level that a signal at rest is far from.
         source_scale = 1.0 if self._trigger_channel else settings[f"CHAN{self._source}:SCAL"]
         settings["TRIG:EDG:LEV"] = _LOGIC_THRESHOLD if wired else -4.8 * float(source_scale)
-        self._link.write(":RUN")  # the depth can be set only while it runs
+        self._link.exchange([":RUN"])  # the depth can be set only while it runs
         self._change(settings)
         self._sampling = sampling
         # Only after a STOP does WAIT show that :SING has acted, and an earlier trigger is lost.
-        self._link.write(":STOP")
+        self._link.exchange([":STOP"])
         self._await("STOP", TRIGGER_PATIENCE, "The scope did not stop.")
-        self._link.write(":SING")
+        self._link.exchange([":SING"])
         self._await(
             "WAIT",
             TRIGGER_PATIENCE + scale * _DIVISIONS,
@@ -205,9 +205,8 @@ class RigolDs1000Z(ScpiInstrument):
         data = bytearray()
         for first in range(start, stop, _MOST_AT_ONCE):
             last = min(first + _MOST_AT_ONCE, stop)
-            self._link.write(f":WAV:STAR {first + 1}")  # from 1, and inclusive
-            self._link.write(f":WAV:STOP {last}")
-            block = self._link.query_block(":WAV:DATA?")
+            span = f":WAV:STAR {first + 1}", f":WAV:STOP {last}"  # from 1, and inclusive
+            block = self._link.query_block(*span, ":WAV:DATA?")
             if len(block) != last - first:
                 raise self._unexpected(f"{len(block)} points of {last - first}")
             data += block

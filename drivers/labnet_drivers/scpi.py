@@ -77,9 +77,8 @@ class ScpiInstrument(ABC):
     def _exchange(self, commands: Sequence[str] = (), queries: Sequence[str] = ()) -> list[str]:
         """Send commands, then ask questions, and return the answers if nothing went wrong."""
         # Questions go on their own line, so that they are answered even after a refused command.
-        for line in self._lines(commands):
-            self._link.write(line)
-        reply = ";".join(self._link.query(line) for line in self._lines([*queries, *_STATUS]))
+        lines = self._lines(commands), self._lines([*queries, *_STATUS])
+        reply = ";".join(self._link.exchange(*lines))
         # An error's text may hold semicolons, and so comes last.
         *answers, error = reply.split(";", len(queries) + 1)
         if len(answers) != len(queries) + 1 or not _ERROR.fullmatch(error):
@@ -113,14 +112,14 @@ class ScpiInstrument(ABC):
 
     def _fire(self, command: str) -> float:
         """Send a command that starts the shot, once, and return when it left."""
-        self._link.write(command)
+        self._link.exchange([command])
         fired = self._clock.now()
         self._exchange()
         return fired
 
     def _wait_until(self, ready: Callable[[], bool], patience: float, otherwise: str) -> None:
         deadline = self._clock.now() + patience
-        pause = 0.002
+        pause = 0.01
         while not ready():
             if self._clock.now() > deadline:
                 raise WireFault(otherwise)

@@ -6,9 +6,8 @@ import re
 import socket
 import threading
 import time
-from collections.abc import Callable
-from concurrent.futures import Future, wait
-from typing import Any, Literal, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, Self, TypeVar
 
 from labnet.acquisition.protocols import DeviceContext
 from labnet.campaign.section import Positive, Section
@@ -53,39 +52,33 @@ class VisaLink:
         while self._previous and not self._previous.ended() and time.monotonic() < deadline:
             self._clock.sleep(0)
         self._session = _Session()
-        self._call(
-            "connecting", lambda session: session.open(manager, self._address, self._timeout)
-        )
+        self._call(lambda session: session.open(manager, self._address, self._timeout))
 
     def close(self) -> None:
         if self._session:
             self._session.end()
             self._previous, self._session = self._session, None
 
-    def write(self, message: str) -> None:
-        self._call(f'sending "{message}"', lambda session: session.write(message))
-
-    def read(self) -> str:
-        return self._call("reading", _Session.read_line)
+    def exchange(self, commands: Sequence[str] = (), queries: Sequence[str] = ()) -> list[str]:
+        """Send lines that have no reply, then lines that have one each."""
+        return self._call(lambda session: list(map(session.send(commands).query, queries)))
 
     def query(self, message: str) -> str:
-        return self._call(f'asking "{message}"', lambda session: session.write(message).read_line())
+        return self._call(lambda session: session.query(message))
 
-    def query_block(self, message: str) -> bytes:
-        """The payload of a definite-length block."""
-        return self._call(
-            f'asking "{message}"', lambda session: session.write(message).read_block()
-        )
+    def query_block(self, *messages: str) -> bytes:
+        """The payload of the definite-length block that answers the last message."""
+        return self._call(lambda session: session.send(messages).read_block())
 
-    def _call(self, doing: str, job: Callable[["_Session"], T]) -> T:
-        if self._session is None:
-            raise WireFault(f"The connection was closed before {doing}.")
-        future = self._session.submit(job)
-        deadline = time.monotonic() + 4 * self._timeout  # for a library that ignores its timeout
+    def read(self) -> str:
+        return self._call(_Session.read_line)
+
+    def _call(self, job: Callable[["_Session"], T]) -> T:
+        if (session := self._session) is None:
+            raise WireFault("Its connection has been closed after a fault.")
+        session.jobs.put(job)
         try:
-            while not wait([future], _STOP_CHECK).done and time.monotonic() < deadline:
-                self._clock.sleep(0)
-            return future.result(timeout=0)
+            return self._outcome(session)
         except BaseException as error:
             self.close()
             if isinstance(error, LabnetError) or not isinstance(error, Exception):
@@ -93,10 +86,24 @@ class VisaLink:
             # PyVISA-py raises its own errors, OSError, ValueError and plain Exception alike.
             silent = isinstance(error, TimeoutError) or "VI_ERROR_TMO" in str(error)
             cause = f"no whole reply in {self._timeout:g} s" if silent else str(error).rstrip(".")
+            doing = f'at "{session.last_sent}"' if session.last_sent else "to connect"
             raise WireFault(
-                f"{self._address} failed while {doing}: {cause}. "
+                f"{self._address} failed {doing}: {cause}. "
                 "Check its power, its cable and its address."
             ) from error
+
+    def _outcome(self, session: "_Session") -> Any:
+        deadline = time.monotonic() + 10 * self._timeout  # for a library that ignores its timeout
+        while time.monotonic() < deadline:
+            try:
+                outcome = session.outcomes.get(timeout=_STOP_CHECK)
+            except queue.Empty:
+                self._clock.sleep(0)
+                continue
+            if isinstance(outcome, Exception):
+                raise outcome
+            return outcome
+        raise TimeoutError
 
     def _manager(self) -> Any:
         """The library's resource manager. Every instrument shares it, so it is never closed."""
@@ -125,19 +132,15 @@ class _Session:
     def __init__(self) -> None:
         self._resource: Any = None
         self._socket: socket.socket | None = None
-        self._jobs: queue.SimpleQueue[tuple[Callable[[_Session], Any], Future[Any]] | None]
-        self._jobs = queue.SimpleQueue()
+        self.jobs: queue.SimpleQueue[Callable[[_Session], Any] | None] = queue.SimpleQueue()
+        self.outcomes: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self.last_sent = ""
         # No executor: it refuses work once Python is exiting, when outputs must still be zeroed.
         self._thread = threading.Thread(target=self._serve, name="visa", daemon=True)
         self._thread.start()
 
-    def submit(self, job: Callable[["_Session"], T]) -> Future[T]:
-        future: Future[T] = Future()
-        self._jobs.put((job, future))
-        return future
-
     def end(self) -> None:
-        self._jobs.put(None)
+        self.jobs.put(None)
         if self._socket:  # cut short a blocked read
             with contextlib.suppress(OSError):
                 self._socket.shutdown(socket.SHUT_RDWR)
@@ -170,9 +173,14 @@ class _Session:
             with contextlib.suppress(Exception):  # not every interface has it
                 resource.clear()
 
-    def write(self, message: str) -> "_Session":
-        self._resource.write(message)
+    def send(self, messages: Sequence[str]) -> Self:
+        for message in messages:
+            self.last_sent = message
+            self._resource.write(message)
         return self
+
+    def query(self, message: str) -> str:
+        return self.send([message]).read_line()
 
     def read_line(self) -> str:
         return self._resource.read_raw().decode("ascii", "backslashreplace").strip()
@@ -191,11 +199,10 @@ class _Session:
         return data[start:end]
 
     def _serve(self) -> None:
-        while item := self._jobs.get():
-            job, future = item
+        while job := self.jobs.get():
             try:
-                future.set_result(job(self))
+                self.outcomes.put(job(self))
             except Exception as error:
-                future.set_exception(error)
+                self.outcomes.put(error)
         with contextlib.suppress(Exception):
             self._resource.close()

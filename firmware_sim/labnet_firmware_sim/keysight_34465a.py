@@ -178,7 +178,8 @@ class Keysight34465AEmulator(ScpiEmulator):
         return self._encode(taken)
 
     def _read_and_erase(self, _: int, parameters: list[str]) -> bytes:
-        return block(self._take(Number(1, 2_000_000).parse(*parameters) if parameters else _MEMORY))
+        most = Number(1, 2_000_000).parse(parameters[0] if parameters else "MAX")
+        return block(self._take(most))
 
     def _remove(self, _: int, parameters: list[str]) -> bytes:
         data = self._take(Number(1, len(self._readings())).parse(parameters[0]))

@@ -37,6 +37,8 @@ class RigolDs1000ZEmulator(ScpiEmulator):
     number_format = ".6e"
 
     def declare(self) -> None:
+        self._status: str = "AUTO"
+        self._cancel: Callable[[], None] = lambda: None
         setting, command = self.setting, self.command
         setting("shown", "CHANnel#:DISPlay", Switch(), False)
         command("CHANnel#:PROBe", self._set_probe, 1)  # first, so that it wins
@@ -66,7 +68,6 @@ class RigolDs1000ZEmulator(ScpiEmulator):
         setting("last", "WAVeform:STOP", Number(1, _DEPTHS[-1]), _SCREEN_POINTS)
         command("WAVeform:PREamble?", self._preamble)
         command("WAVeform:DATA?", self._data)
-        self._cancel: Callable[[], None] = lambda: None
 
     def reset(self) -> None:
         super().reset()

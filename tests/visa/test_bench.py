@@ -9,7 +9,9 @@ import pytest
 from labnet import Campaign
 from labnet.acquisition.protocols import Drive, Sampling
 from labnet.acquisition.registry import load_driver
+from labnet.acquisition.rig import open_rig
 from labnet.errors import WireFault
+from labnet.model.shot import ShotPlan
 from labnet_firmware_sim.bench import Bench
 from labnet_firmware_sim.faults import KINDS
 
@@ -178,3 +180,30 @@ def test_making_safe_cuts_a_step_short_even_through_a_fault(kind):
             devices.bench.inject("generator", kind)
         devices.generator.make_safe()
         assert not any(devices.bench.levels().values())
+
+
+@pytest.mark.parametrize(
+    ("driver", "measures"),
+    [(METER, {"d": 1}), (SCOPE, {"a": 3, "d": 1}), (SCOPE, {"a": 1, "b": 2, "c": 3, "d": 4})],
+)
+def test_two_generators_and_a_sensor_share_one_trigger(driver, measures):
+    edges = {f"{tail} -> d": "x" for tail in "abc"}
+    campaign = Campaign.from_dict(
+        {
+            "network": {"edges": list(edges), "dictionary": ["x"], "measured": list(measures)},
+            "experiment": {"shots": 3, "interval": 0.05, "samples": 9, "pulse": 0.1, "limit": 2},
+            "devices": {
+                "leader": {"driver": "keysight-33500b", "actuates": {"a": 2}},
+                "follower": {"driver": "keysight-33500b", "actuates": {"b": 1, "c": 2}},
+                "sensor": {"driver": driver, "measures": measures},
+            },
+            "simulation": {"edges": edges},
+        }
+    )
+    with open_rig(campaign, emulate=True) as devices:
+        for index, impulses in enumerate([{"a": 0.5, "b": -0.25, "c": 1.0}, {"c": -0.5}]):
+            shot = devices.shoot(index, ShotPlan(impulses))
+            for node in measures:
+                times, total = shot.traces[node].times, sum(impulses.values())
+                truth = total * (times + 0.05) if node == "d" else impulses.get(node, 0.0)
+                np.testing.assert_allclose(shot.traces[node].values, truth, atol=TOLERANCE[driver])

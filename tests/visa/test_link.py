@@ -23,7 +23,7 @@ def open_link(script):
 def test_lines_end_in_a_bare_newline_and_are_not_held_back(script, open_link):
     script.expect(b"*CLS", (b"*OPC?", b"1\r\n"))
     link = open_link()
-    link.write("*CLS")
+    link.exchange(["*CLS"])
     assert link.query("*OPC?") == "1"
     assert link._session._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
 

@@ -1,0 +1,167 @@
+"""The real drivers against emulated instruments: host overhead, faults, and the examples' errors.
+
+Run as `python -m benchmarks.wire [overhead] [faults] [examples]`. Exits 1 if a shot is lost,
+doubled or corrupted.
+"""
+
+import argparse
+import contextlib
+import sys
+import tempfile
+import time
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import labnet
+from benchmarks.reference import true_values
+from labnet.acquisition.events import DeviceStatus, ShotCommitted
+from labnet.acquisition.rig import open_rig
+from labnet.campaign.examples import packaged_examples
+from labnet.model.shot import ShotPlan
+from labnet_firmware_sim.circuit import Circuit
+from labnet_firmware_sim.station import Station
+from labnet_firmware_sim.timeline import Timeline
+
+WIRES = {"VISA": "path3-visa", "serial": "path3-board"}
+EXAMPLES = [*WIRES.values(), "path3-scope"]
+CORRUPTED = 6  # standard deviations from the truth
+
+
+def example(name, settings):
+    return labnet.Campaign.load(packaged_examples()[name]).with_settings(settings)
+
+
+@contextlib.contextmanager
+def emulators_cpu():
+    """Add up the CPU time on the instruments' side of the wire, which shares this process."""
+    spent = {"seconds": 0.0, "inside": False}  # the bench's lock admits one thread at a time
+
+    def timed(method):
+        def call(*arguments):
+            if spent["inside"]:
+                return method(*arguments)
+            spent["inside"], start = True, time.thread_time()
+            try:
+                return method(*arguments)
+            finally:
+                spent["seconds"] += time.thread_time() - start
+                spent["inside"] = False
+
+        return call
+
+    with contextlib.ExitStack() as stack:
+        for owner, name in ((Station, "serve"), (Timeline, "run_until"), (Circuit, "hold_reset")):
+            stack.enter_context(mock.patch.object(owner, name, timed(getattr(owner, name))))
+        yield spent
+
+
+def overhead(shots=200):
+    print("Milliseconds a shot of 100 samples: reset, rest check, arm, fire and fetch")
+    print(f"{'':12}{'host wall':>10}{'host CPU':>10}{'emulators':>11}")
+    for name in EXAMPLES:
+        campaign = example(name, {"experiment.samples": 100, "experiment.interval": 0.007})
+        plans = np.random.default_rng(0).uniform(-1, 1, (shots + 1, 2))
+        with emulators_cpu() as spent, open_rig(campaign, emulate=True) as rig:
+            costs = []
+            for index, (first, second) in enumerate(plans):
+                costs.append((time.perf_counter(), time.process_time(), spent["seconds"]))
+                rig.shoot(index, ShotPlan({"1": first, "2": second}))
+            costs.append((time.perf_counter(), time.process_time(), spent["seconds"]))
+        wall, cpu, emulators = 1e3 * np.diff(costs, axis=0)[1:].mean(axis=0)
+        print(f"{name:12}{wall - emulators:10.1f}{cpu - emulators:10.1f}{emulators:11.1f}")
+
+
+def residuals(campaign, shot):
+    """A shot's samples less SciPy's solution for the pulses that the shot says it had."""
+    truth, trace = campaign.truth(), shot.traces["3"]
+    ((start, width),) = {(pulse.start, pulse.width) for pulse in shot.pulses.values()} or {(-1, 1)}
+    drive = [shot.pulses[node].area / width if node in shot.pulses else 0.0 for node in "123"]
+
+    def rates(_, x, inputs):
+        return np.add([0.0, truth["1 -> 2"](x[0]), truth["2 -> 3"](x[1])], inputs)
+
+    state, end = np.zeros(3), start + width
+    for span, inputs in (((start, end), drive), ((end, trace.times[-1]), 0.0)):
+        motion = solve_ivp(rates, span, state, "DOP853", None, True, args=(inputs,), rtol=1e-9)
+        state = motion.y[:, -1]
+    return (trace.values - motion.sol(trace.times)[2])[trace.usable]
+
+
+def faults(folder, shots=1000):
+    print(f"{shots} shots, with a fault in one shot of five")
+    sound = True
+    for wire, name in WIRES.items():
+        campaign = example(name, {"experiment.shots": shots // 2, "simulation.faults": 0.2})
+        stamps, retries = [time.perf_counter()], []
+
+        def watch(event, stamps=stamps, retries=retries):
+            if isinstance(event, ShotCommitted):
+                stamps.append(time.perf_counter())
+            elif isinstance(event, DeviceStatus) and event.status == "retrying":
+                retries.append(event)
+
+        stored = labnet.acquire(campaign, folder / wire, emulate=True, on_event=watch).shots()
+        misses = [residuals(campaign, shot) for shot in stored]
+        sigma = 1.4826 * np.median(np.abs(np.concatenate(misses)))
+        lost = len(set(range(shots)) - {shot.index for shot in stored})
+        doubled = len(stored) - len({shot.traces["3"].values.tobytes() for shot in stored})
+        corrupted = sum(
+            len(shot.traces["3"].values) != campaign.experiment.samples
+            or np.abs(miss).max() > CORRUPTED * sigma
+            for shot, miss in zip(stored, misses, strict=True)
+        )
+        sound &= not (lost or doubled or corrupted) and sigma < 2 * campaign.simulation.noise
+        print(
+            f"{wire:7}{lost} lost, {doubled} doubled, {corrupted} corrupted; "
+            f"residuals {sigma:.2g}; {len(retries)} shots redone; "
+            f"{stamps[-1] - stamps[0]:.0f} s in all, {np.diff(stamps).max():.1f} s at most a shot"
+        )
+    return sound
+
+
+def examples(folder, seeds):
+    print(f"The examples with a fault in one shot of ten, over {seeds} seeds")
+    print(f"{'':12}{'error':>8}{'worst':>8}{'rms pull':>10}{'worst bias':>12}{'longest s':>11}")
+    for name in EXAMPLES:
+        errors, pulls, seconds = [], [], []
+        for seed in range(1, seeds + 1):
+            campaign = example(name, {"seed": seed, "simulation.faults": 0.1})
+            start = time.perf_counter()
+            run = labnet.acquire(campaign, folder / f"{name}-{seed}", emulate=True)
+            values, stderrs = np.array(labnet.identify(run).estimates).T
+            seconds.append(time.perf_counter() - start)
+            misses = values - true_values(campaign)
+            errors.append(np.sqrt(np.mean(misses**2)))
+            pulls.append(misses / stderrs)
+        bias = np.abs(np.mean(pulls, axis=0)).max()
+        print(
+            f"{name:12}{np.mean(errors):8.4f}{max(errors):8.4f}"
+            f"{np.sqrt(np.mean(np.square(pulls))):10.2f}{bias:12.2f}{max(seconds):11.1f}"
+        )
+    print(f"A pull is error / stderr. Without bias, a mean pull scatters by {seeds**-0.5:.2f}.")
+
+
+def main():
+    parts = ["overhead", "faults", "examples"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {parts}; all if none is given")
+    parser.add_argument("--seeds", type=int, default=20)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    chosen, sound = arguments.parts or parts, True
+    with tempfile.TemporaryDirectory() as folder:
+        if "overhead" in chosen:
+            overhead()
+        if "faults" in chosen:
+            sound = faults(Path(folder))
+        if "examples" in chosen:
+            examples(Path(folder), arguments.seeds)
+    return 0 if sound else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
