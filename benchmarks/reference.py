@@ -76,7 +76,9 @@ def run_design(campaign, design=None):
         return latest
 
     ranges = {node: campaign.amplitude(node) for node in campaign.model.nodes}
-    progress = Progress(blind, ranges, campaign.experiment.pulse, 0, shots.copy, None, lambda _: None)
+    progress = Progress(
+        blind, ranges, campaign.experiment.pulse, 0, shots.copy, None, lambda _: None
+    )
     while plans := design.next_batch(
         replace(progress, fired=len(shots), estimate=partial(estimate, len(shots)))
     ):

@@ -96,7 +96,7 @@ class Dynamics:
     def ladder(self, forcing: Forcing) -> tuple[Resolution, ...]:
         edges = self.network.edges
         return ladder(
-            loops=any(edge.is_loop for edge in edges),
+            loops=bool(self.network.looped),
             kinks=not all(term.smooth for edge in edges for term in edge.terms),
             stretches=forcing.stretches,
         )
@@ -160,7 +160,9 @@ class Dynamics:
             seen = wanted.union(*(nx.ancestors(graph, node) for node in wanted))
             steps: dict[str, _Step] = {}
             for node in self.network.nodes:
-                if node in seen and (node in moving or not steps.keys().isdisjoint(graph.pred[node])):
+                if node in seen and (
+                    node in moving or not steps.keys().isdisjoint(graph.pred[node])
+                ):
                     steps[node] = self._step(node, steps)
             self._plans[excited, wanted] = list(steps.values())
         return self._plans[excited, wanted]
@@ -226,7 +228,13 @@ def _flow(
 
 
 def _outflow(link: _Link, values: Floats, parameters: Mapping[str, float], leak: float) -> Outflow:
-    return lambda state: _flow(link, state, values, parameters, None)[0] - leak * state
+    def outflow(state: Floats) -> tuple[Floats, Floats]:
+        both = _compiled(link.edge.terms).with_slopes(state, parameters)
+        weights = values[link.coefficients]
+        basis, slopes = both[: len(weights)], both[len(weights) : 2 * len(weights)]
+        return _weigh(weights, basis) - leak * state, _weigh(weights, slopes) - leak
+
+    return outflow
 
 
 def _own_columns(step: _Step, forcing: Forcing, state: Floats, by_column: Floats) -> Floats | None:

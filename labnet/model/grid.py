@@ -57,13 +57,16 @@ class Grid:
 
     def feedback(self, slope: Floats | float) -> Floats:
         """The matrices that make `integrate` solve dx/dt = slope * x + rate."""
-        scaled = (self.widths * slope)[..., None, :]
+        scaled = self.widths * slope * np.ones(self.size)
+        integral = rule(self.size).integral
+        if self.size == 4:
+            return _inverse_of_three_stages(integral, scaled)
         # A shot that has blown up is not finite in its rate either, so it stays marked.
-        matrices = np.eye(self.size) - rule(self.size).integral * np.nan_to_num(scaled, posinf=0)
+        finite = np.where(np.isfinite(scaled), scaled, 0.0)
         try:
-            return np.linalg.inv(matrices)
+            return np.linalg.inv(np.eye(self.size) - integral * finite[..., None, :])
         except np.linalg.LinAlgError:
-            return np.full(matrices.shape, np.nan)
+            return np.full((*scaled.shape, self.size), np.nan)
 
     def integrate(
         self, rate: Floats, jumps: Floats | None = None, feedback: Floats | None = None
@@ -85,8 +88,22 @@ class Grid:
         if feedback is None:
             state += starts.cumsum(axis=-1)[..., None]
             return state
-        unforced = feedback.sum(axis=-1)
+        unforced = feedback @ np.ones(self.size)
         return state + unforced * _carry(unforced[..., :-1, -1], starts)[..., None]
+
+
+def _inverse_of_three_stages(integral: Floats, scaled: Floats) -> Floats:
+    """Cramer's rule on whole arrays: LAPACK is ten times slower on thousands of tiny matrices."""
+    stages = range(3)
+    a = [[(i == j) - integral[i + 1, j + 1] * scaled[..., j + 1] for j in stages] for i in stages]
+    minors = [
+        [a[i - 2][j - 2] * a[i - 1][j - 1] - a[i - 2][j - 1] * a[i - 1][j - 2] for i in stages]
+        for j in stages
+    ]
+    inverse = np.zeros((4, 4, *scaled.shape[:-1]))
+    inverse[0, 0] = 1.0
+    inverse[1:, 1:] = minors / sum(a[0][j] * minors[j][0] for j in stages)
+    return np.ascontiguousarray(np.moveaxis(inverse, (0, 1), (-2, -1)))
 
 
 def _carry(factors: Floats, totals: Floats) -> Floats:

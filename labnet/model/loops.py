@@ -5,61 +5,110 @@ from collections.abc import Callable
 import numpy as np
 
 from labnet.model.grid import Grid
-from labnet.model.shot import Floats, Mask
+from labnet.model.shot import Floats
 
-Outflow = Callable[[Floats], Floats]
-_ITERATIONS = 40
+Outflow = Callable[[Floats], tuple[Floats, Floats]]  # states -> the loop's flow and its slope
+_ITERATIONS = 16
+_NARROWINGS = 4
+_SECTIONS = np.linspace(0, 1, 9)[:, None]
 _TOLERANCE = 1e-11
 _GOOD_ENOUGH = 1e-6  # at the infinite slope of sqrt(x), the last digits come very slowly
+_LAST_RESORT = 1e-2  # on one panel. The error control sees what this costs, and refines the grid
 
 
 def solve_loop(
     grid: Grid, loop: Outflow, rate: Floats, jumps: Floats, hint: Floats | None = None
 ) -> Floats:
-    """Solve dx/dt = loop(x) + rate. A shot that blows up is NaN, with a hint even from its start.
+    """Solve dx/dt = loop(x) + rate, starting from `hint`. From a blow-up on, a shot is NaN."""
+    start = grid.integrate(rate, jumps)
+    if hint is not None:
+        start = np.where(np.isfinite(hint), hint, start)
+    return _by_halves(grid, loop, rate, jumps, start, np.full(len(rate), 1e-300))
 
-    Without a hint, a record on which Newton's method fails is solved half by half. With one,
-    failing at once serves a fit better: it tries a shorter step.
-    """
-    start = np.broadcast_to(jumps.cumsum(axis=-1)[..., None], rate.shape) if hint is None else hint
-    state, solved = _newton(grid, loop, rate, jumps, np.array(start))
-    hopeless = ~np.isfinite(jumps[:, 0] + rate[:, 0].sum(axis=-1))
-    rows = np.flatnonzero(~solved & ~hopeless)
-    state[~solved] = np.nan
-    if hint is not None or grid.panels == 1 or not rows.size:
+
+def _by_halves(
+    grid: Grid, loop: Outflow, rate: Floats, jumps: Floats, start: Floats, least_size: Floats
+) -> Floats:
+    """Newton's method on the whole record and, for the shots where it fails, on each half."""
+    state, error = _newton(grid, loop, rate, jumps, start, least_size)
+    failed = ~(error < (_GOOD_ENOUGH if grid.panels > 1 else _LAST_RESORT))
+    rows = np.flatnonzero(failed & np.isfinite(jumps[:, 0] + rate[:, 0].sum(axis=-1)))
+    close, last = error[rows] < 0.1, state[rows]
+    state[failed] = np.nan
+    if grid.panels == 1 or not rows.size:
         return state
     edges = grid.edges[rows] if len(grid.edges) > 1 else grid.edges
-    half = grid.panels // 2
-    early = solve_loop(
-        Grid(edges[:, : half + 1], grid.size), loop, rate[rows, :half], jumps[rows, :half]
-    )
-    later_jumps = jumps[rows, half:]
-    later_jumps[:, 0] += early[:, -1, -1]
-    late = solve_loop(Grid(edges[:, half:], grid.size), loop, rate[rows, half:], later_jumps)
-    state[rows] = np.concatenate([early, late], axis=1)
+    rate, jumps, half = rate[rows], jumps[rows], grid.panels // 2
+    size = np.fmax(least_size[rows], np.where(close, np.abs(last).max(axis=(1, 2)), 0))
+    for part in (slice(0, half), slice(half, grid.panels)):
+        if part.start:
+            jumps[:, half] += state[rows, half - 1, -1]
+            size = np.fmax(size, np.abs(state[rows, :half]).max(axis=(1, 2)))
+        piece = Grid(edges[:, part.start : part.stop + 1], grid.size)
+        free = piece.integrate(rate[:, part], jumps[:, part])
+        start = np.where(close[:, None, None], last[:, part], free)
+        state[rows, part] = _by_halves(piece, loop, rate[:, part], jumps[:, part], start, size)
     return state
 
 
 def _newton(
-    grid: Grid, loop: Outflow, rate: Floats, jumps: Floats, state: Floats
-) -> tuple[Floats, Mask]:
+    grid: Grid, loop: Outflow, rate: Floats, jumps: Floats, state: Floats, least_size: Floats
+) -> tuple[Floats, Floats]:
+    """The last iterate, and each shot's error relative to its largest state."""
     error = np.full(len(state), np.inf)
     rows = np.arange(len(state))
-    reach = 1e-6 * np.abs(state) + 1e-9 * np.abs(state).max() + 1e-100
-    for _ in range(_ITERATIONS):
+    flow, slope = loop(state)
+    for iteration in range(_ITERATIONS if grid.panels > 1 else 4 * _ITERATIONS):
         part = grid if len(grid.edges) == 1 else Grid(grid.edges[rows], grid.size)
         old = state[rows]
-        # A chord as wide as the last correction: a tangent would cycle for ever round a kink.
-        below, flow, above = loop(np.stack([old - reach, old, old + reach]))
-        slope = (above - below) / (2 * reach)
-        new = part.integrate(rate[rows] + flow - slope * old, jumps[rows], part.feedback(slope))
-        missed = (loop(new) - flow - slope * (new - old)) * part.widths
-        size = np.abs(new).max(axis=(1, 2)) + 1e-300
-        error[rows] = np.abs(missed[..., 1:]).sum(axis=1).max(axis=1) / size
+        intercept = flow - slope * old
+        linear = part.integrate(rate[rows] + intercept, jumps[rows], part.feedback(slope))
+        step = np.broadcast_to(part.widths / (grid.size - 1), linear.shape)
+        size = np.fmax(np.abs(linear).max(axis=(1, 2)), least_size[rows])[:, None, None]
+        new, flow, slope, miss = _onto_curve(loop, linear, intercept + slope * linear, step, size)
+        error[rows] = (miss / size)[..., 1:].sum(axis=1).max(axis=1)
+        early = iteration < _ITERATIONS // 2
+        going = error[rows] > (_TOLERANCE if early else 1e3 * _TOLERANCE)
+        # Below empty an outflow has no slope to lead back up. So while a tank is being fed, and
+        # the iteration is far off, come down towards zero gently.
+        dived = (miss > 1e-9 * size) & (old > 0) & (new < old / 30) & (rate[rows] > 0)
+        dived &= error[rows, None, None] > 0.01
+        if early and dived.any():
+            new[dived] = old[dived] / 30
+            flow[dived], slope[dived] = loop(new[dived])
         state[rows] = new
-        going = error[rows] > _TOLERANCE
         if not going.any():
             break
-        reach = (np.abs(new - old) + 1e-7 * np.abs(new) + 1e-24 * size[:, None, None])[going]
-        rows = rows[going]
-    return state, error < _GOOD_ENOUGH
+        rows, flow, slope = rows[going], flow[going], slope[going]
+    return state, error
+
+
+def _onto_curve(
+    loop: Outflow, state: Floats, assumed: Floats, step: Floats, size: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Where to linearise next: the state, flow and slope there, and how far off the last try was.
+
+    Keeping the state, as plain Newton does, cycles for ever round the infinite slope of sqrt(x) in
+    an empty tank. So where the flow is steep, keep `state - step * flow` instead.
+    """
+    flow, slope = loop(state)
+    shift = step * (flow - assumed)
+    miss = np.abs(shift)
+    at = np.nonzero(miss > 1e-3 * _TOLERANCE * size)
+    relief = step[at] * (flow[at] - loop(state[at] + shift[at])[0]) / shift[at]
+    at = tuple(index[relief > 0.1] for index in at)
+    if not at[0].size:
+        return state, flow, slope, miss
+    low, span, each = state[at], shift[at], np.arange(at[0].size)
+    kept, steps, sign = low - step[at] * assumed[at], step[at], np.sign(span)
+    for _ in range(_NARROWINGS):
+        trials = low + span * _SECTIONS
+        flows = loop(trials)[0]
+        excess = (trials - steps * flows - kept) * sign
+        below = np.clip(np.argmax(excess >= 0, axis=0), 1, None) - 1
+        low, span = trials[below, each], span * _SECTIONS[1]
+    chord = np.minimum((flows[below + 1, each] - flows[below, each]) / span, 0)
+    move = (kept + steps * flows[below, each] - low) / (1 - steps * chord)
+    miss[at] = np.abs(low + move - state[at])
+    state[at], flow[at], slope[at] = low + move, flows[below, each] + chord * move, chord
+    return state, flow, slope, miss

@@ -81,6 +81,11 @@ class Network:
         return tuple(node for node in self.nodes if not self.graph.out_degree(node))
 
     @cached_property
+    def looped(self) -> tuple[str, ...]:
+        """The nodes that have a self-loop."""
+        return tuple(edge.head for edge in self.edges if edge.is_loop)
+
+    @cached_property
     def slices(self) -> Mapping[str, slice]:
         """Where each edge's coefficients lie in `values`, by the edge's name."""
         ends = np.cumsum([len(edge.terms) for edge in self.edges]).tolist()

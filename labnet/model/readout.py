@@ -39,7 +39,6 @@ class Readout:
             (weights.ravel(), columns.ravel(), np.arange(times.size + 1) * weights.shape[-1]),
             shape=(times.size, self._blocks * points),
         )
-        self.entries = weights.size
         if self._blocks == 1 and points <= _MOST_DENSE_POINTS:
             self._matrix = self._matrix.toarray()
 

@@ -1,0 +1,165 @@
+"""From a point near the optimum to the maximum-likelihood fit, its noise and its outliers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from labnet.identification.batches import excited_nodes
+from labnet.identification.influence import LEAST_SHOTS, Influence, influence_of, outliers_among
+from labnet.identification.noise import SensorSurvey, survey
+from labnet.identification.problem import Point, Problem
+from labnet.identification.ranges import exit_times
+from labnet.identification.solver import Scales, System, covariance_of, solve
+from labnet.model.shot import Floats, Indices, Mask, Range
+
+_ROUNDS = 12
+# As a chi-square, so the grid moves no unknown by more than a tenth of its standard error.
+_GRID_ERROR = 0.01
+_RIDGE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A problem, and what is known of its shots before any fit."""
+
+    problem: Problem
+    limits: Mapping[str, Range]
+
+    @cached_property
+    def sensors(self) -> Sequence[SensorSurvey]:
+        return [survey(self.problem.shots, node) for node in self.problem.network.measured]
+
+    @cached_property
+    def groups(self) -> Indices:
+        """A number for each shot, the same where the same nodes were excited."""
+        numbers: dict[frozenset[str], int] = {}
+        patterns = map(excited_nodes, self.problem.shots)
+        return np.array([numbers.setdefault(nodes, len(numbers)) for nodes in patterns])
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    problem: Problem  # cut where its shots left their limits
+    point: Point
+    scales: Scales
+    free: Mask
+    system: System
+    covariance: Floats
+    undetermined: Mask
+    noise: Floats  # by sensor
+    grid_error: Floats  # by sensor, as a root mean square
+    kept: Mask
+    exits: Floats
+    influence: Influence
+    converged: bool
+
+    @property
+    def weights(self) -> Floats:
+        return self.kept[:, None] / self.noise**2
+
+
+def approach(
+    data: Data, problem: Problem, point: Point, scales: Scales, *, rounds: int, iterations: int = 8
+) -> Point:
+    """Move towards the optimum, weighting each shot by its own misfit so that none dominates."""
+    counts = np.maximum(problem.counts, 1)
+    floors = np.array([1e-7 * sensor.size for sensor in data.sensors]) ** 2
+    present = problem.counts.any(axis=1)
+    members = [present & (data.groups == group) for group in np.unique(data.groups[present])]
+    small = [rows for rows in members if rows.sum() < LEAST_SHOTS]
+    members = [rows for rows in members if rows.sum() >= LEAST_SHOTS]
+    members += [np.any(small, axis=0)] if small else []
+    squares = problem.squares(point)
+    for _ in range(rounds):
+        misfit = np.nan_to_num(squares / counts, nan=np.inf, posinf=np.inf)
+        typical = np.zeros(misfit.shape)
+        for rows in members:
+            typical[rows] = np.sort(misfit[rows], axis=0)[(rows.sum() - 1) // 2]
+        weights = (problem.counts > 0) * 2 / (misfit + typical + floors)
+        before = np.sum(squares * weights, where=weights > 0)
+        point, system, _ = solve(
+            problem,
+            point,
+            weights,
+            scales,
+            ridge=_RIDGE,
+            tolerance=0.01 * before**0.5,
+            iterations=iterations,
+        )
+        squares = system.squares
+        progress = np.nan_to_num(squares / counts) * weights
+        if all(np.median(progress[rows].max(axis=1)) > 0.5 for rows in members):
+            if not problem.refine(point, weights, 0.01 * before)[0]:
+                break
+            squares = problem.squares(point)
+    return point
+
+
+def settle(
+    data: Data, point: Point, scales: Scales, *, free: Mask | None = None, like: Fit | None = None
+) -> Fit:
+    """Fit until the noise, the outliers, the limits and the grids all agree with the fit.
+
+    `like` is a fit of the same data whose outliers and grids are a good start.
+    """
+    free = np.ones(len(point.unknowns), dtype=bool) if free is None else free
+    floors = np.array([sensor.floor for sensor in data.sensors])
+    exits = like.exits if like else exit_times(data.problem, point, data.limits)
+    problem = like.problem if like else data.problem.until(exits)
+    noise, kept = (like.noise, like.kept) if like else _first_weights(data, problem, point, floors)
+    for round_ in range(_ROUNDS):
+        weights = kept[:, None] / noise**2
+        point, system, converged = solve(problem, point, weights, scales, free=free)
+        if not all(np.isfinite(part).all() for part in system[1:]):
+            raise FloatingPointError
+        covariance, undetermined = covariance_of(system, free)
+        influence = influence_of(problem, point, noise**-2, kept, covariance)
+        counts = kept @ problem.counts
+        freedom = counts - influence.fitted
+        found = np.sqrt(system.squares[kept].sum(axis=0) / np.maximum(freedom, 0.5))
+        found = np.maximum(np.where(freedom > 0.5, found, noise), floors)
+        # Serial correlation is not noise, but the grid need not be finer than the misfit is large.
+        widened = _GRID_ERROR * max(1.0, influence.inflation)
+        refined, grid_error = problem.refine(point, kept[:, None] / found**2, widened)
+        grid_error = np.sqrt(grid_error / np.maximum(counts, 1))
+        fit = Fit(
+            problem, point, scales, free, system, covariance, undetermined,
+            noise, grid_error, kept, exits, influence, converged,
+        )  # fmt: skip
+
+        # Below the arithmetic's own error, the residuals wander and no shot can stand out.
+        exact = (found < np.maximum(100 * floors, 3 * grid_error)).all()
+        steady = np.abs(found / noise - 1).max() < (0.5 if exact else 1e-3)
+        noise = found
+        judged = problem.counts.sum(axis=1) - problem.is_unknown.sum(axis=1)
+        rescale = np.mean(fit.noise**2 / np.maximum(found, 100 * floors) ** 2)
+        kept = ~outliers_among(influence.surprise * rescale, judged, data.groups)
+        exits = exit_times(data.problem, point, data.limits)
+        if round_ >= _ROUNDS // 2:  # end any flip-flop on the safe side
+            kept, exits = kept & fit.kept, np.minimum(exits, fit.exits)
+        cut = data.problem.until(exits)
+        if (cut.counts != problem.counts).any():
+            problem, steady = cut, False
+        if not converged or (steady and not refined and (kept == fit.kept).all()):
+            break
+    return fit
+
+
+def _first_weights(
+    data: Data, problem: Problem, point: Point, floors: Floats
+) -> tuple[Floats, Mask]:
+    """The noise and the shots to keep, by medians that an outlier cannot move."""
+    squares, counts = problem.squares(point), problem.counts
+    finite = np.isfinite(squares).all(axis=1)
+    noise = floors.copy()
+    for sensor, having in enumerate((counts > 0).T & finite):
+        if having.any():
+            median = np.median(squares[having, sensor] / counts[having, sensor])
+            noise[sensor] = max(floors[sensor], np.sqrt(median))
+    chi_squares = squares @ np.maximum(noise, 100 * floors) ** -2
+    kept = finite & ~outliers_among(chi_squares, counts.sum(axis=1), data.groups)
+    freedom = kept @ counts - len(point.unknowns) * counts.sum(axis=0) / max(counts.sum(), 1)
+    pooled = np.sqrt(squares[kept].sum(axis=0) / np.maximum(freedom, 1))
+    return np.maximum(pooled, floors), kept

@@ -1,0 +1,63 @@
+"""The way into identification: shots in, a result out."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import get_args
+
+import numpy as np
+
+from labnet.campaign import Calibration, Campaign
+from labnet.errors import InputError, did_you_mean
+from labnet.identification.derivative import fit_derivatives
+from labnet.identification.result import Method, Result
+from labnet.identification.trajectory import fit_trajectories
+from labnet.model.shot import Floats, Shot
+
+
+def fit(
+    campaign: Campaign,
+    shots: Sequence[Shot],
+    *,
+    calibration: Calibration | None = None,
+    method: str = "trajectory",
+    select: bool = False,
+    start: Floats | None = None,
+    interim: bool = False,
+) -> Result:
+    """Identify the edges. The result depends only on the arguments.
+
+    `start` is an earlier estimate. An `interim` fit takes partial data and gives no verdict: an
+    edge that nothing has excited yet has an infinite error.
+    """
+    began = time.perf_counter()
+    if method not in get_args(Method):
+        raise InputError(f'There is no method "{method}". {did_you_mean(method, get_args(Method))}')
+    if select and method == "derivative":
+        raise InputError("Term selection needs the trajectory method. Leave out one of the two.")
+    shots = [shot for shot in shots if shot.kind == "design"]
+    _require_known_nodes(campaign, shots)
+    if method == "derivative":
+        result = fit_derivatives(campaign, shots, calibration=calibration)
+    else:
+        with np.errstate(all="ignore"):  # trial points blow up, and are judged by their cost
+            result = fit_trajectories(
+                campaign,
+                shots,
+                calibration=calibration,
+                select=select,
+                start=start,
+                interim=interim,
+            )
+    caveats = calibration.caveats() if calibration and not interim else []
+    warnings = tuple(dict.fromkeys([*result.warnings, *caveats]))
+    return replace(result, warnings=warnings, seconds=time.perf_counter() - began)
+
+
+def _require_known_nodes(campaign: Campaign, shots: Sequence[Shot]) -> None:
+    nodes = campaign.model.nodes
+    excited = {node for shot in shots for node in (*shot.pulses, *shot.inputs)}
+    for node in sorted(excited.difference(nodes)):
+        raise InputError(
+            f'The shots excite the node "{node}", which the network lacks. {did_you_mean(node, nodes)}'
+        )

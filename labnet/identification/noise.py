@@ -1,0 +1,103 @@
+"""Each sensor's noise as the samples show it without any model."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from labnet.model.shot import Floats, Shot, Trace
+
+_MOST_TRACES = 200
+_MOST_SAMPLES = 200
+_HIGHEST_ORDER = 7
+_LEAST_COUNT = 20
+
+
+class NoiseLevel(NamedTuple):
+    sigma: float
+    uncertainty: float  # relative
+    source: str
+
+
+class SensorSurvey(NamedTuple):
+    size: float  # the root mean square of the readings
+    quantum: float  # the step between readings, or 0 if they are not on a scale
+    smoothness: NoiseLevel | None  # an upper bound, where the signal itself is rough
+    at_rest: NoiseLevel | None
+
+    @property
+    def floor(self) -> float:
+        """The least noise that a fit may claim, as the arithmetic allows no better."""
+        return 1e-10 * self.size
+
+
+def survey(shots: Sequence[Shot], node: str) -> SensorSurvey:
+    having = [shot for shot in shots if node in shot.traces]
+    having = having[:: 1 + len(having) // _MOST_TRACES]
+    most = max(_MOST_SAMPLES, _MOST_TRACES * _MOST_SAMPLES // (4 * len(having) + 1))
+    times, values = _stacked([shot.traces[node] for shot in having], most)
+    present = values[np.isfinite(values)]
+    size = float(np.sqrt(np.mean(present**2))) if present.any() else 1.0
+    return SensorSurvey(size, _quantum(present), _smoothness(times, values), _at_rest(having, node))
+
+
+def _stacked(traces: Sequence[Trace], most: int) -> tuple[Floats, Floats]:
+    """The first usable samples of each trace, padded with NaN."""
+    width = min(most, max((len(trace.times) for trace in traces), default=0))
+    times, values = np.full((2, len(traces), width), np.nan)
+    for row, trace in enumerate(traces):
+        at = np.flatnonzero(trace.usable)[:width]
+        times[row, : len(at)], values[row, : len(at)] = trace.times[at], trace.values[at]
+    return times, values
+
+
+def _quantum(values: Floats) -> float:
+    levels = np.unique(values)
+    if len(levels) < 2 or len(levels) > 0.98 * len(values):
+        return 0.0
+    gaps = np.diff(levels)
+    on_scale = np.abs(gaps / gaps.min() - np.round(gaps / gaps.min())) < 0.1
+    return float(gaps.min()) if on_scale.mean() > 0.8 else 0.0
+
+
+def _smoothness(times: Floats, values: Floats) -> NoiseLevel | None:
+    """Divided differences remove the signal as their order rises, and leave the noise."""
+    if len(times) and (times == times[0]).all():
+        times = times[:1]
+    best = None
+    weights = np.ones((*times.shape, 1))
+    for order in range(1, min(_HIGHEST_ORDER + 1, times.shape[1])):
+        gaps = times[:, order:] - times[:, :-order]
+        gaps[gaps <= 0] = np.nan
+        values = np.diff(values) / gaps
+        later, weights = weights[:, 1:], np.concatenate([-weights[:, :-1], 0 * gaps[..., None]], -1)
+        weights[..., 1:] += later
+        weights /= gaps[..., None]
+        squares = values**2 / np.vecdot(weights, weights)
+        squares = squares[np.isfinite(squares)]
+        if len(squares) >= _LEAST_COUNT and (best is None or squares.mean() < best.sigma**2):
+            # Neighbouring differences overlap, so they count for fewer independent ones.
+            uncertainty = float(np.sqrt(np.sqrt(np.pi * order / 2 + 0.5) / (2 * len(squares))))
+            best = NoiseLevel(float(np.sqrt(squares.mean())), uncertainty, "the samples' scatter")
+    return best
+
+
+def _at_rest(shots: Sequence[Shot], node: str) -> NoiseLevel | None:
+    """From the samples taken before anything was fired."""
+    resting = []
+    for shot in shots:
+        trace = shot.traces[node]
+        if not len(trace.times) or trace.times[0] >= 0:
+            continue
+        starts = [
+            pulse.start if pulse.area == pulse.area else -np.inf for pulse in shot.pulses.values()
+        ]
+        starts += [held.times[0] for held in shot.inputs.values() if len(held.times)]
+        before = trace.values[trace.times + trace.aperture / 2 < min([0.0, *starts])]
+        if len(before := before[np.isfinite(before)]) > 1:
+            resting.append(before - before.mean())
+    count = sum(len(values) - 1 for values in resting)
+    if count < _LEAST_COUNT:
+        return None
+    sigma = float(np.sqrt(sum(values @ values for values in resting) / count))
+    return NoiseLevel(sigma, (2 * count) ** -0.5, "the samples at rest")

@@ -1,0 +1,168 @@
+"""Finding the right minimum without a starting guess."""
+
+from collections.abc import Iterator, Sequence
+
+import networkx as nx
+import numpy as np
+
+from labnet.identification.batches import excited_nodes
+from labnet.identification.estimation import Data, Fit, approach, settle
+from labnet.identification.problem import Point
+from labnet.identification.ranges import exit_times, measured_exit_times
+from labnet.identification.scales import Sizes
+from labnet.identification.solver import Scales
+from labnet.identification.verdict import residual_checks
+from labnet.model.network import Network
+from labnet.model.shot import Floats, Indices
+
+_BRISK = (0.25, 0.5, 1.0)
+_CAREFUL = tuple(2 ** (-k / 2) for k in range(9, -1, -1))
+_DRAWN_STARTS = {True: 4, False: 14}  # by whether every edge's tail is excited or measured
+_SAME_FIT = 6.0  # a difference in chi-square that the data cannot decide
+
+
+def search(data: Data, start: Floats | None, *, brief: bool) -> tuple[Fit, Fit | None] | None:
+    """The best fit, and a rival that fits as well with other values. None if all blew up."""
+    network, problem = data.problem.network, data.problem
+    excited = set().union(
+        *(batch.forcing.jumps | dict(batch.forcing.rates) for batch in problem.batches)
+    )
+    tails_known = all(edge.tail in {*excited, *network.measured} for edge in network.edges)
+    # With few shots, or nodes that nothing pins, a good fit may still not be the only one.
+    decisive = brief or (tails_known and len(problem.shots) >= 20)
+    fits: list[Fit] = []
+    for point, scales in _starts(data, start, 0 if brief else _DRAWN_STARTS[decisive]):
+        if any(_distance(fit, point) < 1 for fit in fits):
+            continue
+        try:
+            fit = settle(data, point, scales)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            continue
+        fits.append(fit)
+        if decisive and _is_adequate(data, fit):
+            break
+    return _choose(data, fits) if fits else None
+
+
+def _is_adequate(data: Data, fit: Fit) -> bool:
+    moved = fit.point.unknowns[: fit.problem.network.coefficient_count].any()
+    passed = all(check.outcome != "failed" for check in residual_checks(data, fit))
+    return bool(fit.converged and moved and passed and fit.kept.mean() > 0.9)
+
+
+def _starts(data: Data, start: Floats | None, drawn: int) -> Iterator[tuple[Point, Scales]]:
+    """Points near a minimum, the likeliest first."""
+    problem, network = data.problem, data.problem.network
+    sizes = Sizes(problem)
+    scales, zero = sizes.scales(), problem.point(network.starting_values())
+    if start is not None:
+        yield _grow(data, problem.point(np.nan_to_num(start)), scales, _BRISK), scales
+    yield _grow(data, zero, scales, _BRISK), scales
+    yield _grow(data, zero, scales, _CAREFUL), scales
+    rng = np.random.default_rng(0)
+    shortest = max(2.0, np.median(problem.counts.max(axis=1)))
+    for attempt in range(drawn):
+        spans = np.exp(rng.uniform(np.log(min(0.5 / shortest, 0.02)), 0, len(network.looped)))
+        sizes = Sizes(problem, dict(zip(network.looped, spans * sizes.horizon, strict=True)))
+        point, scales = sizes.start(rng, wild=attempt >= drawn // 2), sizes.scales()
+        if network.looped and attempt % 3 < 2:  # a node that drains forgets, so all of it can count
+            yield approach(data, problem, point, scales, rounds=4, iterations=15), scales
+        else:
+            yield _grow(data, point, scales, _BRISK, again=True), scales
+
+
+def _grow(
+    data: Data, point: Point, scales: Scales, fractions: Sequence[float], *, again: bool = False
+) -> Point:
+    """Bring in shots by their distance from the sensors, and each by its earliest samples first.
+
+    Both keep the problem nearly linear in whatever is not yet known.
+    """
+    problem, network = data.problem, data.problem.network
+    known = {edge.name for edge in network.edges if point.unknowns[network.slices[edge.name]].any()}
+    depths, unexplored = _depths(data, set() if again else known)
+    ends, thirds = np.zeros((2, len(depths)))
+    for batch in problem.batches:
+        for samples in batch.samples.values():
+            ends[batch.rows] = np.maximum(ends[batch.rows], samples.ends())
+            third = (samples.used.cumsum(axis=1) <= 3) * (samples.times + samples.aperture / 2)
+            thirds[batch.rows] = np.maximum(thirds[batch.rows], third.max(axis=1))
+    noise = np.array(
+        [sensor.smoothness.sigma if sensor.smoothness else 0 for sensor in data.sensors]
+    )
+    measured_exits = measured_exit_times(problem, data.limits, noise)
+
+    def advance(point: Point, until: Floats, rounds: int) -> Point:
+        part = problem.until(np.minimum(until, measured_exits))
+        exits = exit_times(part, point, data.limits)
+        part = part.until(exits)
+        return approach(data, part, point, scales, rounds=rounds) if part.batches else point
+
+    for depth in np.unique(depths[unexplored]):
+        linear = depth <= 1 and network.is_plain
+        for fraction in fractions[-1:] if linear else fractions:
+            until = np.where(depths <= depth, np.inf, -np.inf)
+            if fraction < 1:
+                until[depths == depth] = np.maximum(fraction * ends, thirds)[depths == depth]
+            point = advance(point, until, 3)
+    return advance(point, np.full(len(depths), np.inf), 4)
+
+
+def _depths(data: Data, known: set[str]) -> tuple[Indices, Indices]:
+    """The longest path to a sensor in each shot, and the shots that stir an edge not yet known."""
+    network = data.problem.network
+    longest: dict[str, int] = {}
+    for node in reversed(network.nodes):
+        longest[node] = max((1 + longest[head] for head in network.graph.succ[node]), default=0)
+    new = {edge.tail for edge in network.edges if edge.name not in known}
+    new = new.union(*(nx.ancestors(network.graph, node) for node in new))
+    firsts = np.unique(data.groups, return_index=True)[1]
+    patterns = [excited_nodes(data.problem.shots[row]) for row in firsts]
+    depths = np.array([max(map(longest.__getitem__, nodes), default=0) for nodes in patterns])
+    stirs = np.array([not new.isdisjoint(nodes) for nodes in patterns])
+    return depths[data.groups], np.flatnonzero(stirs[data.groups])
+
+
+def _distance(fit: Fit, point: Point) -> float:
+    """The largest difference of a determined unknown, in the fit's standard errors."""
+    errors = np.sqrt(fit.covariance.diagonal()) + 1e-6 * np.abs(fit.point.unknowns) + 1e-300
+    apart = np.abs(point.unknowns - fit.point.unknowns) / errors
+    return float(apart[~fit.undetermined].max(initial=0)) if not fit.undetermined.all() else np.inf
+
+
+def _choose(data: Data, fits: list[Fit]) -> tuple[Fit, Fit | None]:
+    if len(fits) == 1:
+        return fits[0], None
+    # Compare on the samples that most fits use, or one could win by declaring the rest out of range.
+    common = data.problem.until(np.median([fit.exits for fit in fits], axis=0))
+    floors = np.array([1e-7 * sensor.size for sensor in data.sensors]) ** 2
+
+    def deviance(fit: Fit) -> float:
+        common.refine(fit.point, fit.weights, 1.0)
+        squares = np.nan_to_num(common.squares(fit.point), nan=1e300, posinf=1e300)
+        misfit = squares / np.maximum(common.counts, 1) + floors
+        return float(np.vdot(common.counts, np.log(misfit))) + _SAME_FIT * (not fit.converged)
+
+    scores = [deviance(fit) for fit in fits]
+    best = fits[int(np.argmin(scores))]
+    close = [
+        fit for fit, score in zip(fits, scores, strict=True) if score < min(scores) + _SAME_FIT
+    ]
+    rivals = [fit for fit in close if fit.converged and _distance(best, fit.point) > 4]
+    tied = [fit for fit in rivals if scores[fits.index(fit)] < min(scores) + 0.01]
+    chosen = min([best, *tied], key=lambda fit: _imbalance(data.problem.network, fit))
+    return chosen, best if chosen is not best else next(iter(tied + rivals), None)
+
+
+def _imbalance(network: Network, fit: Fit) -> float:
+    """How far what leaves each drained node is from what arrives: it breaks an exact tie."""
+    values, total = fit.point.unknowns, 0.0
+    parameters = network.parameters_in(values)
+    for node in network.looped:
+        flows = [
+            values[network.slices[edge.name]] @ [term(1.0, parameters) for term in edge.terms]
+            for edge in network.edges
+            if edge.tail == node
+        ]
+        total += abs(sum(flows)) / (np.abs(flows).sum() + 1e-300)
+    return float(total)

@@ -1,0 +1,164 @@
+"""The trajectory method: maximum likelihood on the samples themselves."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from labnet.campaign import Calibration, Campaign
+from labnet.errors import FitError, InputError
+from labnet.identification import findings
+from labnet.identification.estimation import Data, Fit, approach, settle
+from labnet.identification.problem import Point, Problem
+from labnet.identification.ranges import seen_ranges
+from labnet.identification.result import Estimate, Result
+from labnet.identification.search import search
+from labnet.identification.selection import select_terms
+from labnet.identification.thinning import condense
+from labnet.identification.verdict import correlation_factor, residual_checks, shots_disagree
+from labnet.model.shot import Floats, Indices, Shot
+
+_SEARCH_SHOTS = 150  # of each kind
+_SEARCH_SAMPLES = 100_000
+
+
+def fit_trajectories(
+    campaign: Campaign,
+    shots: Sequence[Shot],
+    *,
+    calibration: Calibration | None,
+    select: bool,
+    start: Floats | None,
+    interim: bool,
+) -> Result:
+    network = campaign.model
+    limits = {node: limit for node in network.nodes if (limit := campaign.limit(node))}
+    data = Data(Problem.of(network, shots, calibration.prior() if calibration else None), limits)
+    _require_samples(data.problem, interim)
+    fit, rival = _best_fit(data, start, interim)
+    if select and fit.converged:
+        fit, rival = select_terms(data, fit), None
+    if interim:
+        return _result(data, fit, misfit=False)
+
+    checks = residual_checks(data, fit)
+    failed = [check for check in checks if check.outcome == "failed"]
+    quiet = findings.quiet_checks(data, fit, calibration.noise() if calibration else {})
+    result = _result(data, fit, misfit=bool(failed))
+    warnings = []
+    if not fit.converged:
+        warnings.append(
+            "The fit did not converge, so these values are not to be trusted. Use fewer terms, a "
+            "shorter horizon, or other starting values under [network.parameters]."
+        )
+    elif failed:
+        warnings.append(findings.misfit_warning(fit, failed, calibrated=calibration is not None))
+    else:
+        warnings += [
+            f"The shots are noisier than the rig at rest: {check.detail}. The errors allow for it."
+            for check in quiet
+            if check.outcome == "failed"
+        ]
+    warnings += [*findings.data_warnings(data, fit), *findings.unknown_warnings(result, fit, rival)]
+    return replace(result, warnings=tuple(warnings), checks=(*checks, *quiet))
+
+
+def _require_samples(problem: Problem, interim: bool) -> None:
+    samples = int(problem.counts.sum())
+    unknowns = problem.network.size + int(problem.is_unknown.sum())
+    if samples <= (0 if interim else unknowns):
+        raise InputError(
+            f"There are {samples} usable samples of {findings.listed(problem.network.measured)} for "
+            f"{unknowns} unknowns. Take more shots or samples, or use fewer terms."
+        )
+    biased = any(kind == "bias" for kind, _ in problem.prior.names)
+    if not (interim or biased or any(batch.forcing.excited for batch in problem.batches)):
+        raise InputError(
+            "No shot excites any node. Give initial conditions in x0: columns, or inputs in u: ones."
+        )
+
+
+def _best_fit(data: Data, start: Floats | None, brief: bool) -> tuple[Fit, Fit | None]:
+    """Search on a sample of the data, if there is much of it, and then fit all of it."""
+    problem = data.problem
+    rows = _search_rows(data)
+    most = max(100, _SEARCH_SAMPLES // (len(rows) * len(problem.network.measured)))
+    sample = data
+    if len(rows) < len(problem.shots) or problem.counts.max() > most:
+        shots = [condense(problem.shots[row], most) for row in rows]
+        sample = Data(Problem.of(problem.network, shots, problem.prior), data.limits)
+    found = search(sample, start, brief=brief) if sample.problem.batches else None
+    if found and sample is data:
+        return found
+    if found:
+        fit, rival = found
+        point = Point(fit.point.unknowns, problem.point(fit.point.unknowns).initial)
+        try:
+            if point.initial.size:
+                point = approach(data, problem, point, fit.scales, rounds=4, iterations=30)
+            return settle(data, point, fit.scales), rival
+        except (FloatingPointError, np.linalg.LinAlgError):
+            pass
+    raise FitError(
+        "The fit did not converge: from every start the model blows up or leaves its domain. Set "
+        "experiment.limit, use a shorter horizon, or use terms that are defined for every x."
+    )
+
+
+def _search_rows(data: Data) -> Indices:
+    if data.problem.is_unknown.any():  # each shot's own unknowns need their search too
+        return np.arange(len(data.groups))
+    most = max(_SEARCH_SHOTS, 20 * data.problem.network.size // (data.groups.max() + 1))
+    members = [np.flatnonzero(data.groups == group) for group in np.unique(data.groups)]
+    return np.sort(np.concatenate([rows[:: 1 + len(rows) // (2 * most)] for rows in members]))
+
+
+def _result(data: Data, fit: Fit, *, misfit: bool) -> Result:
+    problem, size = fit.problem, fit.problem.network.size
+    covariance = problem.to_columns @ fit.covariance @ problem.to_columns.T
+    if shots_disagree(fit):
+        covariance = covariance + fit.influence.jackknife
+    elif misfit and len(problem.shots) < 20:
+        covariance = covariance * correlation_factor(fit)
+    raw = problem.raw(fit.point)
+    rig = map(Estimate, raw[size:].tolist(), np.sqrt(covariance.diagonal()[size:]).tolist())
+    unused = ~fit.free[:size] & (np.arange(size) >= problem.network.coefficient_count)
+    blank = np.flatnonzero(fit.undetermined[:size] | unused)
+    covariance[blank], covariance[:, blank] = 0.0, 0.0
+    covariance[blank, blank] = np.inf
+    return Result(
+        network=problem.network,
+        method="trajectory",
+        values=raw[:size],
+        covariance=covariance[:size, :size],
+        shots=len(problem.shots),
+        converged=fit.converged,
+        noise=dict(zip(problem.network.measured, fit.noise.tolist(), strict=True)),
+        seen=seen_ranges(problem, fit.point, fit.weights),
+        rig=dict(zip(problem.prior.names, rig, strict=True)),
+        initial_states=_initial_states(fit),
+        left_out=_left_out(data, fit),
+    )
+
+
+def _initial_states(fit: Fit) -> dict[int, dict[str, Estimate]]:
+    problem, inverse = fit.problem, fit.system.reduced()[2]
+    carried = inverse @ fit.system.coupling
+    variances = np.diagonal(inverse, 0, 1, 2) + np.vecdot(carried @ fit.covariance, carried)
+    variances[variances > 1e100] = np.inf
+    states: dict[int, dict[str, Estimate]] = {}
+    for row, at in np.argwhere(problem.is_unknown):
+        found = Estimate(float(fit.point.initial[row, at]), float(np.sqrt(variances[row, at])))
+        states.setdefault(problem.shots[row].index, {})[problem.dynamics.unknown_nodes[at]] = found
+    return states
+
+
+def _left_out(data: Data, fit: Fit) -> dict[int, dict[str, Indices]]:
+    left_out = {}
+    for row in np.flatnonzero(~fit.kept | (fit.problem.counts < data.problem.counts).any(axis=1)):
+        shot, after = fit.problem.shots[row], fit.exits[row] if fit.kept[row] else -np.inf
+        left_out[shot.index] = {
+            node: np.flatnonzero(trace.usable & (trace.times + trace.aperture / 2 > after))
+            for node, trace in shot.traces.items()
+        }
+    return left_out
