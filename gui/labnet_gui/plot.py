@@ -3,10 +3,12 @@
 import html
 from typing import Any
 
+import numpy as np
 import pyqtgraph as pg
-from PySide6.QtCore import QSize, Qt
+from PySide6.QtCore import QSize, Qt, Signal
 from PySide6.QtGui import QColor, QMouseEvent, QPen
 
+from labnet.model.shot import Floats, Range
 from labnet_gui import theme
 
 
@@ -20,16 +22,26 @@ def pen(colour: str, width: float = 1.0, *, dashed: bool = False, opacity: float
 class Plot(pg.PlotWidget):  # type: ignore[misc]
     """Drag to pan, use the wheel to zoom, and double-click to see everything again."""
 
+    view_reset = Signal()
+
     def __init__(self, x_label: str = "", y_label: str = "") -> None:
         super().__init__(enableMenu=False)
+        self.zoomed = False  # by the user, whose view then stays
+        self._framed: tuple[Range, Range] | None = None
         self.setMinimumSize(120, 60)
-        self.getPlotItem().setContentsMargins(0, 4, 6, 0)
+        self.hideButtons()
+        self.getViewBox().sigRangeChangedManually.connect(self._keep_view)
+        self.getPlotItem().setContentsMargins(0, 6, 12, 0)
         for side in ("left", "bottom"):
             axis = self.getAxis(side)
             axis.enableAutoSIPrefix(False)  # a scaled axis is too easily misread
-            axis.setStyle(maxTickLevel=0, tickLength=4)
+            axis.setStyle(maxTickLevel=0, tickLength=4, hideOverlappingLabels=False)
             axis.setTickDensity(1.2)
         self.set_labels(x_label, y_label)
+        # pyqtgraph leaves room for a line of text between the numbers and the label.
+        self.getAxis("bottom").setStyle(
+            autoExpandTextSpace=False, tickTextHeight=self.fontMetrics().height() - 3
+        )
         self._restyle()
         theme.on_change(self._restyle)
 
@@ -46,11 +58,39 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         self.addItem(line)
         return line
 
+    def frame(self, x: Range, values: Floats, *, steady: bool = True) -> None:
+        """Show a span and some values. A steady axis stays as long as it suits them."""
+        finite = values[np.abs(values) < 1e150]
+        low, high = (float(finite.min()), float(finite.max())) if len(finite) else (-1.0, 1.0)
+        margin = (0.2 if steady else 0.05) * (high - low) or abs(high) or 1.0
+        y = low - margin, high + margin
+        if steady and self._framed:
+            bottom, top = self._framed[1]
+            if not len(finite) or (
+                bottom < low and high < top and top - bottom < 3 * (y[1] - y[0])
+            ):
+                y = bottom, top
+        if not self.zoomed and (x, y) != self._framed:
+            self._framed = x, y
+            pad = 0.025 * (x[1] - x[0]) or 1.0
+            self.setRange(xRange=(x[0] - pad, x[1] + pad), yRange=y, padding=0)
+
+    def reset_view(self) -> None:
+        if self._framed is None:
+            self.enableAutoRange()
+        elif self.zoomed:
+            self.setRange(xRange=self._framed[0], yRange=self._framed[1])
+        self.zoomed = False
+        self.view_reset.emit()
+
     def sizeHint(self) -> QSize:
         return QSize(300, 160)
 
     def mouseDoubleClickEvent(self, event: QMouseEvent) -> None:
-        self.getPlotItem().autoBtnClicked()
+        self.reset_view()
+
+    def _keep_view(self) -> None:
+        self.zoomed = True
 
     def _restyle(self) -> None:
         look = theme.current()

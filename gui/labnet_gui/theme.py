@@ -134,6 +134,7 @@ def _style_sheet(t: Theme, points: float) -> str:
     QToolTip {{ color: {t.text}; background: {t.surface}; border: 1px solid {t.border}; }}
     QFrame[kind="card"], QTabWidget::pane {{
         background: {t.surface}; border: 1px solid {t.border}; border-radius: 6px; }}
+    QTabWidget::pane {{ padding: 3px; }}
     QWidget[kind="sheet"] {{ background: {t.surface}; }}
     QMenuBar, QToolBar {{ background: {t.surface}; border: 0; }}
     QToolBar {{ border-bottom: 1px solid {t.border}; padding: 3px 8px; spacing: 6px; }}

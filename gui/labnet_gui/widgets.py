@@ -33,6 +33,13 @@ def tooltip(text: str) -> str:
     return text and f'<p style="white-space: pre-wrap">{html.escape(text)}</p>'
 
 
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{max(seconds, 1):.0f} s"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    return f"{hours} h {minutes} min" if hours else f"{minutes} min"
+
+
 class Label(QLabel):
     """Plain text. Kinds: heading, title, chip, banner. Tones: muted, info, good, warning, danger"""
 
@@ -46,6 +53,10 @@ class Label(QLabel):
         if wrap:
             self.setMinimumWidth(60)  # a long word must not widen the window
 
+    def mark(self, text: str, tone: str) -> None:
+        self.setText(text)
+        restyle(self, "tone", tone)
+
 
 class Message(Label):
     """A wrapping message that takes no room while it is empty."""
@@ -56,8 +67,7 @@ class Message(Label):
         self.hide()
 
     def say(self, text: str, tone: str = "danger") -> None:
-        self.setText(text)
-        restyle(self, "tone", tone)
+        self.mark(text, tone)
         self.setVisible(bool(text))
 
 
@@ -67,6 +77,9 @@ class ElidedLabel(Label):
     def setText(self, text: str) -> None:
         super().setText(text)
         self.setToolTip(tooltip(text))
+
+    def sizeHint(self) -> QSize:
+        return self.minimumSizeHint()
 
     def minimumSizeHint(self) -> QSize:
         return QSize(20, super().minimumSizeHint().height())
@@ -115,7 +128,9 @@ def _fill(layout: QBoxLayout, parts: tuple[Part, ...], grow: Part) -> QBoxLayout
 def card(title: str, body: QWidget | QLayout, *beside_title: Part) -> QFrame:
     frame = QFrame()
     frame.setProperty("kind", "card")
-    heading = row(Label(title, kind="heading"), None, *beside_title)
+    caption = next((part for part in beside_title if isinstance(part, ElidedLabel)), None)
+    gap = () if caption else (None,)
+    heading = row(Label(title, kind="heading"), *gap, *beside_title, grow=caption)
     frame.setLayout(column(heading, body, grow=body, margin=8))
     return frame
 
@@ -127,5 +142,5 @@ def split(*shares: tuple[QWidget, int], vertical: bool = False) -> QSplitter:
     splitter.setChildrenCollapsible(False)
     for widget, _ in shares:
         splitter.addWidget(widget)
-    splitter.setSizes([100 * share for _, share in shares])
+    splitter.setSizes([10_000 * share for _, share in shares])
     return splitter

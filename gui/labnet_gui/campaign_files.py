@@ -1,0 +1,96 @@
+"""Opening and saving the campaign in the editor, without ever losing an edit unasked."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from PySide6.QtCore import QObject, Signal
+
+from labnet_gui import dialogs
+from labnet_gui.editor.draft import Snapshot
+from labnet_gui.editor.page import SetupPage
+from labnet_gui.preferences import Preferences, unused_run_path
+from labnet_gui.tasks import run_in_background
+
+Then = Callable[[], object]
+
+
+class CampaignFiles(QObject):
+    loaded = Signal()
+    saved = Signal(object)  # the Path
+
+    def __init__(self, page: SetupPage, preferences: Preferences) -> None:
+        super().__init__(page)
+        self._page, self._draft, self._preferences = page, page.draft, preferences
+        self.is_open = False
+        self._stem = "campaign"
+
+    def load(
+        self, snapshot: Snapshot, path: Path | None, *, stem: str = "", mode: str = ""
+    ) -> None:
+        """With no path, as for an example, saving asks for a name."""
+        self.is_open, self._stem = True, path.stem if path else stem or "campaign"
+        self._draft.load(snapshot, path)
+        mode = (mode or "real") if snapshot.data.get("devices") else "simulated"
+        self._page.mode.setCurrentIndex(self._page.mode.findData(mode))
+        for field in (self._page.out, self._page.calibration):
+            field.set_path(None)
+        self.suggest_run()
+        self.loaded.emit()
+
+    @property
+    def name(self) -> str:
+        return self._draft.path.name if self._draft.path else f"{self._stem} (not saved)"
+
+    def suggest_run(self) -> Path:
+        """A name that is free, beside the campaign if that has a file."""
+        path = self._draft.path
+        free = unused_run_path(path.parent if path else self._preferences.folder, self._stem)
+        self._page.out.suggest(free)
+        return free
+
+    def after_saving_or_discarding(self, then: Then) -> None:
+        self._page.finish_typing()
+        if not self._draft.modified:
+            then()
+            return
+        answers = {"Save": lambda: self.save(then), "Discard": then, "Cancel": None}
+        dialogs.ask(self._page, "Unsaved changes", "Save the changes to the campaign?", answers)
+
+    def save(self, then: Then | None = None) -> None:
+        if self._draft.path:
+            self._write(self._draft.path, then)
+        else:
+            self.save_as(then)
+
+    def save_as(self, then: Then | None = None) -> None:
+        folder = self._preferences.folder
+        name = (
+            self._draft.path or (folder if folder.is_dir() else Path.cwd()) / f"{self._stem}.toml"
+        )
+        dialogs.choose_file(
+            self._page,
+            "Save the campaign",
+            dialogs.CAMPAIGNS,
+            lambda path: self._write(path, then),
+            save_as=name,
+        )
+
+    def _write(self, path: Path, then: Then | None) -> None:
+        self._page.finish_typing()
+        snapshot, opened = self._draft.snapshot, self._draft.saved
+
+        def finish(_: None) -> None:
+            if self._draft.saved is opened:  # no other campaign has been opened meanwhile
+                self._draft.saved, self._draft.path, self._stem = snapshot, path, path.stem
+                self.suggest_run()
+            self.saved.emit(path)
+            if then:
+                then()
+
+        run_in_background(
+            self,
+            lambda: snapshot.document().save(path),
+            finish,
+            lambda error: dialogs.show_error(self._page, "Cannot save", error),
+            must_finish=True,
+        )

@@ -1,0 +1,1 @@
+"""The set-up page, where a campaign is edited."""

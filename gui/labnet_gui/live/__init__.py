@@ -1,0 +1,1 @@
+"""The run page, where a run is watched and browsed."""

@@ -1,0 +1,73 @@
+"""How the errors fall as the shots add up."""
+
+import math
+
+import numpy as np
+import pyqtgraph as pg
+from PySide6.QtWidgets import QWidget
+
+from labnet_gui import theme
+from labnet_gui.live.legend import Legend
+from labnet_gui.live.pictures import ErrorPoint
+from labnet_gui.plot import Plot, pen
+from labnet_gui.widgets import column
+
+_MOST_POINTS = 200
+
+
+class ErrorPlot(QWidget):
+    def __init__(self) -> None:
+        super().__init__()
+        self.points: dict[int, ErrorPoint] = {}
+        self._target: float | None = None
+        self.total = 1
+        self.legend, self.plot = Legend(), Plot("shots", "coefficient error")
+        axis = self.plot.getAxis("left")
+        axis.tickStrings = lambda values, *_: [f"1e{value:.0f}" for value in values]
+        axis.tickSpacing = lambda low, high, size: [
+            (max(1, math.ceil((high - low) * 22 / size)), 0)
+        ]
+        self.plot.setMouseEnabled(False, False)
+        self._goal, self._actual, self._typical, self._largest = (
+            self.plot.curve() for _ in range(4)
+        )
+        self._latest = pg.ScatterPlotItem(size=6, pen=None)
+        self.plot.addItem(self._latest)
+        self.setLayout(column(self.legend, self.plot, grow=self.plot))
+        self.plot.view_reset.connect(self._draw)
+        theme.on_change(self._draw)
+
+    def begin(self, target: float | None) -> None:
+        self.points, self._target, self.total = {}, target, 1
+        self._draw()
+
+    def add(self, *points: ErrorPoint) -> None:
+        self.points |= {point.shots: point for point in points}
+        while len(self.points) > _MOST_POINTS:  # drop the point whose neighbours are closest
+            shots = np.array(sorted(self.points))
+            del self.points[int(shots[1 + np.argmin(shots[2:] - shots[:-2])])]
+        self._draw()
+
+    def _draw(self) -> None:
+        look = theme.current()
+        shots, *errors = np.array(sorted(self.points.values())).reshape(-1, 4).T
+        largest, typical, actual = (np.log10(np.where(e > 0, e, np.nan)) for e in errors)
+        span = np.array([0, max(self.total, *shots, 1)])
+        goal = np.log10(np.full(2, self._target or np.nan))
+        entries = []
+        for curve, x, y, name, colour, style in (
+            (self._largest, shots, largest, "largest stderr", look.colour(0), "line"),
+            (self._typical, shots, typical, "rms stderr", look.colour(1), "line"),
+            (self._actual, shots, actual, "true rms", look.text, "dashed"),
+            (self._goal, span, goal, "target", look.good, "dashed"),
+        ):
+            line = pen(colour, 2 if curve is self._largest else 1.2, dashed=style == "dashed")
+            curve.setData(x, y, pen=line, connect="finite", antialias=True)
+            if style == "line" or np.isfinite(y).any():
+                entries.append((name, colour, style))
+        self.legend.set_entries(entries)
+        self._latest.setData(shots[-1:], largest[-1:], brush=look.colour(0))
+        every = np.concatenate([largest, typical, actual, goal])
+        every = every[np.isfinite(every)]
+        decades = [np.floor(every.min()), np.ceil(every.max())] if len(every) else [-3, 0]
+        self.plot.frame((0, span[1]), np.array(decades), steady=False)

@@ -1,0 +1,91 @@
+"""The coefficient table, and the panel of warnings, log and devices."""
+
+from collections.abc import Iterable, Mapping
+from datetime import datetime
+
+from PySide6.QtWidgets import QPlainTextEdit, QTabWidget
+
+from labnet.identification.result import Result
+from labnet.identification.rounding import with_error
+from labnet.storage.run import LogEntry
+from labnet_gui.listing import Listing
+
+_MOST_LINES = 2000
+
+
+def coefficient_rows(result: Result, truth: Mapping[str, float]) -> list[tuple[str, ...]]:
+    network = result.network
+    names = [
+        (edge.name.replace("->", "→"), term.text) for edge in network.edges for term in edge.terms
+    ]
+    names += [("parameter", name) for name in network.parameters]
+    rows = []
+    for name, label, found in zip(names, network.labels, result.estimates, strict=True):
+        value, has_error, _ = with_error(found).strip().partition(" +/- ")
+        error = f"{found.stderr:.1e}" if has_error else ""
+        true = f"{round(truth[label], 10) + 0:.6g}" if label in truth else ""
+        rows.append((*name, value, error, true))
+    return rows
+
+
+class Coefficients(Listing):
+    def __init__(self) -> None:
+        super().__init__(
+            "Edge", "Term", "Value", "Std. error", "Truth", stretch=(0, 1), right=(2, 3, 4)
+        )
+
+    def show_rows(self, rows: list[tuple[str, ...]]) -> None:
+        self.fill(rows)
+        self.setColumnHidden(4, not any(row[4] for row in rows))
+
+
+class Reports(QTabWidget):
+    def __init__(self) -> None:
+        super().__init__()
+        self.log = QPlainTextEdit(readOnly=True, maximumBlockCount=_MOST_LINES)
+        self.verdict = QPlainTextEdit(readOnly=True)
+        self.devices = QPlainTextEdit(readOnly=True)
+        self._devices: dict[str, str] = {}
+        for page, title in (
+            (self.log, "Log"),
+            (self.verdict, "Warnings"),
+            (self.devices, "Devices"),
+        ):
+            self.addTab(page, title)
+
+    def begin(self) -> None:
+        self._devices = {}
+        self.log.clear()
+        self.devices.clear()
+        self.show_verdict(None)
+        self.setCurrentWidget(self.log)
+
+    def note(self, level: str, message: str) -> None:
+        self.log.appendPlainText(_line(datetime.now(), level, message))
+
+    def set_log(self, entries: Iterable[LogEntry]) -> None:
+        self.log.setPlainText("\n".join(_line(*entry) for entry in list(entries)[-_MOST_LINES:]))
+        self.log.moveCursor(self.log.textCursor().MoveOperation.End)
+
+    def show_device(self, name: str, text: str, *, unless_known: bool = False) -> None:
+        self._devices[name] = self._devices.get(name, text) if unless_known else text
+        self.devices.setPlainText("\n\n".join(f"{k}: {v}" for k, v in self._devices.items()))
+
+    def show_verdict(self, result: Result | None) -> None:
+        """An interim estimate has no verdict, so pass None for it."""
+        warnings = list(result.warnings) if result else []
+        if result is None:
+            text = "The fit is judged once the run has ended."
+        else:
+            checks = [f"{c.name.capitalize()}: {c.outcome}. {c.detail}" for c in result.checks]
+            text = "\n\n".join([*(warnings or ["No warnings."]), *checks])
+        self.verdict.setPlainText(text)
+        self.setTabText(1, f"Warnings ({len(warnings)})" if warnings else "Warnings")
+        if warnings:
+            self.setCurrentWidget(self.verdict)
+
+
+def _line(time: datetime, level: str, message: str) -> str:
+    return (
+        f"{time.astimezone():%H:%M:%S}  {'' if level == 'info' else level.upper() + ': '}{message}"
+    )

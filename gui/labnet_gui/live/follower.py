@@ -1,0 +1,169 @@
+"""Keeps the run page in step with a run file, which another program may be writing."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from PySide6.QtCore import QObject, QTimer, Signal
+
+from labnet.acquisition.live import QuickFit
+from labnet.acquisition.results import identify
+from labnet.errors import InputError, LabnetError
+from labnet.identification.result import Result
+from labnet.model.shot import Shot
+from labnet.storage.run import LogEntry, Run
+from labnet_gui.live.page import RunPage
+from labnet_gui.live.pictures import ErrorPoint, Subject, error_point
+from labnet_gui.tasks import Latest
+
+_POLL_MS = 400
+_CURVE_POINTS = 12
+_MOST_UNASKED = 5_000_000  # samples in a full fit that nobody asked for
+
+
+@dataclass(frozen=True)
+class _Glance:
+    status: str
+    count: int
+    total: int
+    seconds: float
+    log: list[LogEntry]
+    identities: dict[str, str]
+    newest: Shot | None  # None if it is on show already
+
+
+class Follower(QObject):
+    changed = Signal()
+
+    def __init__(self, page: RunPage, subject: Subject, *, may_fit: bool = True) -> None:
+        """Unless it `may_fit`, only a quick estimate is made until the user asks for more."""
+        super().__init__(page)
+        self._may_fit = may_fit
+        self.run, self._page, self._subject = Run(subject.path), page, subject
+        self.status, self.count, self._shot_size = "", 0, 0
+        self._log: list[LogEntry] = []
+        self._quick_fit: QuickFit | None = None
+        self._looker = Latest(self, self._show, self._try_again)
+        self._previewer = Latest(self, self._show_interim, self._ignore_too_few)
+        self._fitter = Latest(self, self._show_result, self._show_failure)
+        self._historian = Latest(self, self._extend_curve, lambda _: self._extend_curve(None))
+        self._counts_to_replay: list[int] = []
+        self._timer = QTimer(self, interval=_POLL_MS, singleShot=True)
+        self._timer.timeout.connect(lambda: self._looker.submit(self._look))
+        self._looker.submit(self._look)
+
+    @property
+    def can_resume(self) -> bool:
+        return self.status in ("stopped", "failed", "interrupted")
+
+    def identify(self, work: Callable[[], Result]) -> None:
+        self._previewer.cancel()
+        self._page.basis.mark("identifying…", "info")
+        self._fitter.submit(work)
+
+    def close(self) -> None:
+        self._timer.stop()
+        for worker in self.findChildren(Latest):
+            worker.cancel()
+        self.deleteLater()
+
+    def _look(self) -> _Glance:
+        run = self.run
+        status, count = run.status, run.count
+        newest = run.shot(count - 1) if count > self.count else None
+        return _Glance(status, count, run.total, run.seconds, run.log(), run.identities, newest)
+
+    def _show(self, seen: _Glance) -> None:
+        page, is_first, is_live = self._page, not self.status, seen.status == "running"
+        has_changed = (seen.status, seen.count) != (self.status, self.count)
+        self.status, self.count = seen.status, seen.count
+        self._timer.start()
+        if seen.log != self._log:
+            self._log = seen.log
+            page.reports.set_log(seen.log)
+        if not has_changed:
+            return
+        for device, identity in seen.identities.items():
+            page.reports.show_device(device, identity, unless_known=True)
+        left = seen.seconds / seen.count * (seen.total - seen.count) if seen.count else None
+        page.show_progress(seen.count, seen.total, left)
+        page.status.show_state(seen.status, "Running elsewhere" if is_live else "")
+        errors = [entry.message for entry in seen.log if entry.level == "error"]
+        if seen.status == "failed" and errors:
+            page.banner.say(errors[-1])
+        elif not is_first:
+            page.banner.hide()
+        if seen.newest:
+            page.shots.shot_committed(seen.newest)
+            self._shot_size = sum(len(trace.times) for trace in seen.newest.traces.values())
+        if is_first and page.result:  # the scheduler's own
+            self._replay()
+        elif seen.count:
+            self._estimate(is_live)
+        self.changed.emit()
+
+    def _estimate(self, is_live: bool) -> None:
+        if not is_live and self._may_fit and self.count * self._shot_size <= _MOST_UNASKED:
+            self.identify(self._identify_as_begun)
+            return
+        self._fitter.cancel()
+        self._previewer.submit(partial(self._quick_estimate, self.count))
+        if not is_live and self._page.banner.isHidden():
+            note = "This is a quick estimate, without checks. For the full fit, use Identify again."
+            self._page.banner.say(note, "info")
+
+    def _identify_as_begun(self) -> Result:
+        method, select = self.run.setting("method") or "trajectory", self.run.setting("select")
+        return identify(self.run, method=method, select=bool(select))
+
+    def _new_quick_fit(self) -> QuickFit:
+        return QuickFit(self.run, self._subject.campaign.without_simulation(), self.run.calibration)
+
+    def _quick_estimate(self, count: int) -> Result:
+        self._quick_fit = self._quick_fit or self._new_quick_fit()
+        return self._quick_fit(count)
+
+    def _show_interim(self, result: Result) -> None:
+        self._page.show_result(result, final=False)
+
+    def _show_result(self, result: Result) -> None:
+        if self.status != "failed":
+            self._page.banner.hide()
+        self._page.show_result(result, final=True)
+        if not self._historian.busy:
+            self._replay()
+
+    def _replay(self) -> None:
+        """A file keeps no history of its errors, so refit its first shots to fill the gaps."""
+        counts = np.linspace(0, self.count, _CURVE_POINTS + 1)[1:-1].astype(int)
+        known = np.array([0, self.count, *self._page.errors.points])
+        nearest = np.abs(counts[:, None] - known).min(axis=1)
+        self._counts_to_replay = np.unique(counts[nearest > self.count / 25]).tolist()
+        self._extend_curve(None)
+
+    def _extend_curve(self, point: ErrorPoint | None) -> None:
+        if point:
+            self._page.errors.add(point)
+        if self._counts_to_replay:
+            self._historian.submit(partial(self._error_after, self._counts_to_replay.pop(0)))
+
+    def _error_after(self, count: int) -> ErrorPoint | None:
+        quick_fit = self._new_quick_fit()
+        # Past its bound a quick fit leaves shots out, and its errors are not the run's.
+        return error_point(self._subject, quick_fit(count)) if count <= quick_fit.most else None
+
+    def _ignore_too_few(self, error: Exception) -> None:
+        if not isinstance(error, LabnetError):
+            self._page.show_failure(error)
+
+    def _show_failure(self, error: Exception) -> None:
+        self._page.basis.mark(
+            "an earlier estimate" if self._page.coefficients.rowCount() else "", "warning"
+        )
+        if self.status != "failed" or not isinstance(error, InputError):  # keep the rig's reason
+            self._page.show_failure(error)
+
+    def _try_again(self, error: Exception) -> None:
+        self._page.show_failure(error)
+        self._timer.start()

@@ -1,0 +1,152 @@
+"""The numbers that the plots draw. They are worked out off the event loop, and use no Qt."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from labnet.campaign import Campaign
+from labnet.campaign.coefficients import project
+from labnet.errors import InputError
+from labnet.identification.result import EdgeFunction, Result
+from labnet.model.expression import Expression
+from labnet.model.shot import Floats, HeldInput, Pulse, Range, Shot, ShotPlan, Trace
+
+_CURVE_POINTS = 120
+
+
+@dataclass(frozen=True)
+class Subject:
+    """The run on show."""
+
+    campaign: Campaign
+    path: Path
+    rig_kind: str
+
+    @cached_property
+    def truth(self) -> Mapping[str, Expression]:
+        """A campaign's [simulation] says nothing about real devices, or imported shots."""
+        return self.campaign.truth() if self.rig_kind in ("simulated", "emulated") else {}
+
+    @cached_property
+    def true_values(self) -> dict[str, float]:
+        """By the unknown's label. Empty unless the dictionaries can spell the truth exactly."""
+        values, exact = project(self.campaign, self.truth) if self.truth else (np.zeros(0), False)
+        labels = self.campaign.model.labels
+        return dict(zip(labels, values.tolist(), strict=True)) if exact else {}
+
+    def unit(self, node: str) -> str:
+        return self.campaign.network.units.get(node) or "a.u."
+
+
+@dataclass(frozen=True)
+class ShotPicture:
+    shot: Shot
+    model: Mapping[str, tuple[Floats, Floats]] = field(default_factory=dict)  # times, values
+    residuals: Mapping[str, Floats] = field(default_factory=dict)  # NaN where not fitted
+    left_out: Mapping[str, Floats] = field(default_factory=dict)  # NaN where fitted
+
+
+def picture_shot(shot: Shot, result: Result | None) -> ShotPicture:
+    left_out, used = {}, {}
+    for node, trace in shot.traces.items():
+        used[node] = trace.usable
+        if result is not None:
+            used[node][result.left_out.get(shot.index, {}).get(node, [])] = False
+        left_out[node] = np.where(used[node] | (trace.times < 0), np.nan, trace.values)
+    traces = {
+        node: Trace(times := _filled_in(trace.times), np.zeros_like(times), trace.aperture)
+        for node, trace in shot.traces.items()
+        if used[node].any()
+    }
+    if result is None or not traces:
+        return ShotPicture(shot, left_out=left_out)
+    try:
+        predicted = result.predict(replace(shot, traces=traces))
+    except InputError:  # as for a shot whose unknown initial state the fit has not met
+        predicted = {}
+    model = {node: (traces[node].times, values) for node, values in predicted.items()}
+    residuals = {}
+    for node, curve in model.items():
+        trace = shot.traces[node]
+        residuals[node] = np.where(
+            used[node], trace.values - np.interp(trace.times, *curve), np.nan
+        )
+    return ShotPicture(shot, model, residuals, left_out)
+
+
+def shot_so_far(index: int, plan: ShotPlan, traces: Mapping[str, Trace], width: float) -> Shot:
+    """A shot under way, taking its pulses to be those that were asked for."""
+    pulses = {node: Pulse(area, -width, width) for node, area in plan.impulses.items()}
+    steps = {node: HeldInput(np.zeros(1), np.array([level])) for node, level in plan.steps.items()}
+    return Shot(index, pulses, traces, steps, plan.stage)
+
+
+def _filled_in(times: Floats) -> Floats:
+    """The sample times from t = 0, with enough between them to draw a smooth curve."""
+    times = times[times >= 0]
+    if len(times) > 4 * _CURVE_POINTS:
+        return times
+    return np.union1d(times, np.linspace(0, times[-1], _CURVE_POINTS))
+
+
+def envelope(times: Floats, values: Floats, span: Range, columns: int) -> tuple[Floats, Floats]:
+    """The samples within a span, cut down to each column's extremes, so that no spike is lost."""
+    first, last = np.searchsorted(times, span)
+    times, values = (array[max(first - 1, 0) : last + 1] for array in (times, values))
+    if len(times) <= 2 * columns:
+        return times, values
+    starts = np.linspace(0, len(times), columns, endpoint=False).astype(np.intp)
+    extremes = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    return np.repeat(times[starts], 2), np.column_stack(extremes).ravel()
+
+
+class EdgePicture(NamedTuple):
+    name: str
+    units: tuple[str, str]  # of the tail and the head
+    x: Floats
+    value: Floats  # NaN until the edge is identified
+    margin: Floats  # half the width of the 95% band
+    truth: Floats  # NaN unless simulated
+
+
+def picture_edges(subject: Subject, result: Result | None) -> list[EdgePicture]:
+    found: Mapping[str, EdgeFunction] = result.edges if result else {}
+    pictures = []
+    for edge in subject.campaign.model.edges:
+        function = found.get(edge.name)
+        low, high = (function and function.seen) or (0, 0)
+        x = np.linspace(
+            *((low, high) if low < high else subject.campaign.amplitude(edge.tail)), _CURVE_POINTS
+        )
+        value = margin = truth = np.full_like(x, np.nan)
+        if function is not None and np.isfinite(upper := function.band(x)[1]).any():
+            value = function(x)
+            margin = upper - value
+        if edge.name in subject.truth:
+            truth = subject.truth[edge.name](x)
+        units = subject.unit(edge.tail), subject.unit(edge.head)
+        pictures.append(EdgePicture(edge.name, units, x, value, margin, truth))
+    return pictures
+
+
+class ErrorPoint(NamedTuple):
+    """The errors of the coefficients that the shots so far say anything about."""
+
+    shots: int
+    largest: float  # standard error
+    typical: float  # root mean square of the standard errors
+    actual: float  # root mean square distance from the truth, or NaN
+
+
+def error_point(subject: Subject, result: Result) -> ErrorPoint:
+    errors = np.array([found.stderr for found in result.estimates])
+    known = np.isfinite(errors)
+    if not known.any():
+        return ErrorPoint(result.shots, np.nan, np.nan, np.nan)
+    truth = np.array([subject.true_values.get(label, np.nan) for label in result.network.labels])
+    sizes = (float(np.sqrt(np.mean(e[known] ** 2))) for e in (errors, result.values - truth))
+    return ErrorPoint(result.shots, float(errors[known].max()), *sizes)

@@ -1,0 +1,125 @@
+"""Which shot is on show: the newest, or one that the user picks."""
+
+import math
+from collections.abc import Callable
+
+from PySide6.QtCore import QSignalBlocker, Qt, Signal
+from PySide6.QtWidgets import QCheckBox, QSlider, QSpinBox, QWidget
+
+from labnet.acquisition.events import SamplesArrived, ShotStarted
+from labnet.identification.result import Result
+from labnet.model.shot import Shot
+from labnet.storage.run import Run
+from labnet_gui.live.pictures import ShotPicture, Subject, picture_shot, shot_so_far
+from labnet_gui.live.trace_view import TraceView
+from labnet_gui.tasks import Latest
+from labnet_gui.widgets import ElidedLabel, Label, column, row
+
+
+class ShotBrowser(QWidget):
+    shown = Signal(object)  # the Shot
+    failed = Signal(object)  # an Exception
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.view = TraceView()
+        self.caption = ElidedLabel(tone="muted")  # the page shows it, in the heading
+        self.slider, self.number = (
+            QSlider(Qt.Orientation.Horizontal),
+            QSpinBox(keyboardTracking=False),
+        )
+        self.number.setButtonSymbols(QSpinBox.ButtonSymbols.NoButtons)
+        self.number.setFixedWidth(self.fontMetrics().horizontalAdvance("0" * 9))
+        self.follow = QCheckBox("Follow the newest")
+        for control in (self.slider, self.number):
+            control.setAccessibleName("Shot on show")
+            control.valueChanged.connect(self._pick)
+        self.follow.clicked.connect(lambda on: on and self._newest and self._show(self._newest))
+        controls = row(Label("Shot"), self.number, self.slider, self.follow, grow=self.slider)
+        self.setLayout(column(self.view, controls, grow=self.view))
+        self._painter = Latest(self, self._draw, self.failed.emit)
+        self._newest: Callable[[], Shot] | None = None
+        self._on_show: Callable[[], Shot] | None = None
+        self._result: Result | None = None
+        self._started: ShotStarted | None = None
+
+    def begin(self, subject: Subject) -> None:
+        self._subject = subject
+        self._newest = self._on_show = self._result = self._started = None
+        self._painter.cancel()
+        self.view.begin(subject)
+        self.caption.setText("none yet")
+        self.follow.setChecked(True)
+        self._set_controls(count=0)
+
+    def shot_started(self, event: ShotStarted) -> None:
+        self._started = event
+        if self.follow.isChecked() and not self._painter.busy:
+            self.shown.emit(shot_so_far(event.index, event.plan, {}, 0))
+
+    def samples_arrived(self, event: SamplesArrived) -> None:
+        if self._started and self._started.index == event.index and self.follow.isChecked():
+            width = self._subject.campaign.experiment.pulse
+            shot = shot_so_far(event.index, self._started.plan, event.traces, width)
+            self._show(lambda: shot)
+
+    def shot_committed(self, shot: Shot) -> None:
+        self._newest = lambda: shot
+        self._set_controls(count=shot.index + 1)
+        if self.follow.isChecked():
+            self._show(self._newest)
+
+    def set_result(self, result: Result | None) -> None:
+        self._result = result
+        if self._on_show:
+            self._show(self._on_show)
+
+    def _pick(self, number: int) -> None:
+        self.follow.setChecked(False)
+        self._set_controls(number=number)
+        run = Run(self._subject.path)
+        self._show(lambda: run.shot(number - 1))
+
+    def _show(self, fetch: Callable[[], Shot]) -> None:
+        self._on_show, result = fetch, self._result
+        self._painter.submit(lambda: picture_shot(fetch(), result))
+
+    def _draw(self, picture: ShotPicture) -> None:
+        self.view.show_picture(picture)
+        self.caption.setText(_describe(picture.shot))
+        if self.follow.isChecked():
+            self._set_controls(number=picture.shot.index + 1)
+        self.shown.emit(picture.shot)
+
+    def _set_controls(self, *, count: int | None = None, number: int | None = None) -> None:
+        for control in (self.slider, self.number):
+            with QSignalBlocker(control):
+                if count is not None:
+                    control.setRange(min(1, count), count)
+                if number is not None and not (control is self.number and self._is_typing()):
+                    control.setValue(number)
+
+    def _is_typing(self) -> bool:
+        return self.number.hasFocus() and self.number.text() != str(self.number.value())
+
+
+def _describe(shot: Shot) -> str:
+    impulses = [
+        f"{node} = {'unknown' if math.isnan(pulse.area) else format(pulse.area, '.3g')}"
+        for node, pulse in shot.pulses.items()
+        if pulse.area
+    ]
+    steps = [
+        f"{node} = {held.levels[0]:.3g}"
+        if held.levels.min() == held.levels.max()
+        else f"{node} varies"
+        for node, held in shot.inputs.items()
+        if held.levels.any()
+    ]
+    parts = [f"{shot.index + 1}" + ("" if shot.stage is None else f", stage {shot.stage + 1}")]
+    parts += [
+        f"{title}: {', '.join(items)}"
+        for title, items in (("Initial state", impulses), ("Held input", steps))
+        if items
+    ]
+    return ".  ".join(parts)

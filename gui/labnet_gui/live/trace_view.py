@@ -1,0 +1,190 @@
+"""One shot's traces with the model's prediction, the shots before it, and the residuals."""
+
+from collections import deque
+from collections.abc import Iterable
+
+import numpy as np
+import pyqtgraph as pg
+from PySide6.QtWidgets import QComboBox, QWidget
+
+from labnet.model.shot import Floats, Shot
+from labnet_gui import theme
+from labnet_gui.live.legend import Legend
+from labnet_gui.live.pictures import ShotPicture, Subject, envelope
+from labnet_gui.plot import Plot, pen
+from labnet_gui.widgets import column
+
+Line = tuple[Floats, Floats]
+
+_SYMBOLS = ("o", "s", "t1", "d")  # one for each sensor on show
+_FADES = (0.5, 0.32, 0.18)
+_MOST_DOTS = 100
+_NOTHING: Line = (np.zeros(0), np.zeros(0))
+
+
+class _Series:
+    """Dots while the samples are few, and otherwise a line."""
+
+    def __init__(self, plot: Plot, symbol: str, size: int) -> None:
+        self.line = plot.curve()
+        self.dots = pg.ScatterPlotItem(symbol=symbol, size=size, pen=None)
+        plot.addItem(self.dots)
+        self.has_dots = self._has_line = False
+
+    def set_colour(self, colour: str) -> None:
+        self.line.setPen(pen(colour))
+        self.dots.setBrush(colour)
+
+    def draw(self, line: Line, *, as_dots: bool) -> None:
+        if as_dots:
+            finite = np.isfinite(line[1])
+            line = line[0][finite], line[1][finite]
+        has_dots, has_line = (bool(len(line[0])) and wanted for wanted in (as_dots, not as_dots))
+        if has_dots or self.has_dots:
+            self.dots.setData(*(line if has_dots else _NOTHING))
+        if has_line or self._has_line:
+            self.line.setData(*(line if has_line else _NOTHING))
+        self.has_dots, self._has_line = has_dots, has_line
+
+
+class TraceView(QWidget):
+    def __init__(self) -> None:
+        super().__init__()
+        self.picture: ShotPicture | None = None
+        self._subject: Subject | None = None
+        self._earlier: deque[Shot] = deque(maxlen=len(_FADES))
+        self._horizon = 0.0
+        self.sensor = QComboBox()  # the page shows it, in this view's heading
+        self.sensor.setAccessibleName("Sensor on show")
+        self.sensor.setMinimumContentsLength(11)
+        self.sensor.setSizeAdjustPolicy(
+            QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+        )
+        self.legend, self.traces, self.residuals = Legend(), Plot(), Plot()
+        self.traces.getAxis("bottom").setStyle(showValues=False)
+        for plot in (self.traces, self.residuals):
+            plot.getAxis("left").setWidth(self.fontMetrics().horizontalAdvance("0" * 10))
+        self.residuals.setMouseEnabled(x=False)
+        self._zero = self.residuals.addLine(y=0)
+        self.fading = [self.traces.curve() for _ in _FADES]
+        self.measured = [_Series(self.traces, symbol, 7) for symbol in _SYMBOLS]
+        self.misfits = [_Series(self.residuals, symbol, 6) for symbol in _SYMBOLS]
+        self.model = self.traces.curve(antialias=True)
+        self.left_out = _Series(self.traces, "x", 11)
+        layout = column(self.legend, self.traces, self.residuals)
+        layout.setSpacing(0)
+        layout.setStretch(1, 4)
+        layout.setStretch(2, 3)
+        self.setLayout(layout)
+        self.sensor.activated.connect(self.redraw)
+        self.traces.getViewBox().sigRangeChangedManually.connect(self.redraw)
+        self.traces.view_reset.connect(self.redraw)
+        theme.on_change(self._restyle)
+        self._restyle()
+
+    def begin(self, subject: Subject) -> None:
+        self._subject, self.picture = subject, None
+        self._earlier.clear()
+        experiment, measured = subject.campaign.experiment, subject.campaign.model.measured
+        planned = (experiment.interval or 0) * ((experiment.samples or 1) - 1)
+        self._horizon = 0.0 if subject.rig_kind == "imported" else planned
+        self.sensor.clear()
+        self.sensor.addItems(
+            ["All sensors" if len(measured) <= len(_SYMBOLS) else "Most active", *measured]
+        )
+        self.sensor.setVisible(len(measured) > 1)
+        self.residuals.reset_view()
+        self.traces.reset_view()
+
+    def show_picture(self, picture: ShotPicture) -> None:
+        if self.picture and self.picture.shot.index != picture.shot.index:
+            self._earlier.appendleft(self.picture.shot)
+        self.picture = picture
+        self.redraw()
+
+    def redraw(self) -> None:
+        look, picture = theme.current(), self.picture or ShotPicture(Shot(0, {}, {}))
+        nodes = self._nodes_on_show(picture.shot)
+        traces = [picture.shot.traces[node] for node in nodes]
+        ends = [0.0, self._horizon, *(t.times[at] for t in traces for at in (0, -1))]
+        span = self.traces.viewRange()[0] if self.traces.zoomed else (min(ends), max(ends))
+        columns = max(50, self.traces.width() // 2)
+
+        def cut(times: Floats, values: Floats) -> Line:
+            return envelope(times, values, span, columns)
+
+        measured = [cut(trace.times, trace.values) for trace in traces]
+        misfits = [
+            cut(trace.times, picture.residuals[node]) if node in picture.residuals else _NOTHING
+            for node, trace in zip(nodes, traces, strict=True)
+        ]
+        as_dots = all(len(times) <= _MOST_DOTS for times, _ in measured)
+        for group, lines in ((self.measured, measured), (self.misfits, misfits)):
+            for at, series in enumerate(group):
+                series.draw(lines[at] if at < len(lines) else _NOTHING, as_dots=as_dots)
+        self.model.setData(
+            *_joined(_thinned(*picture.model[n], span) for n in nodes if n in picture.model)
+        )
+        faded = []
+        for age, curve in enumerate(self.fading):
+            before = self._earlier[age].traces if age < len(self._earlier) else {}
+            lines = [
+                _thinned(before[n].times, before[n].values, span) for n in nodes if n in before
+            ]
+            curve.setData(*_joined(lines))
+            faded += lines
+        pairs = zip(nodes, traces, strict=True)
+        flagged = _joined(cut(trace.times, picture.left_out[node]) for node, trace in pairs)
+        self.left_out.draw(flagged, as_dots=True)
+
+        self.traces.frame(span, _joined([*measured, *faded])[1])
+        spread = _joined(misfits)[1]
+        self.residuals.frame(span, np.concatenate([spread, -spread]))
+        entries = [
+            (f"node {n}" if len(n) < 4 else n, look.colour(at), _SYMBOLS[at] if as_dots else "line")
+            for at, n in enumerate(nodes)
+        ]
+        entries += [("model", look.text, "line"), ("earlier", look.tint(look.muted, 0.5), "line")]
+        self.legend.set_entries(
+            entries + [("not fitted", look.danger, "x")] * self.left_out.has_dots
+        )
+        if self._subject:
+            units = {
+                self._subject.unit(node) for node in nodes or self._subject.campaign.model.measured
+            }
+            unit = units.pop() if len(units) == 1 else "own units"
+            self.traces.set_labels("", f"measured ({unit})")
+            self.residuals.set_labels("time (s)", f"residual ({unit})")
+
+    def _nodes_on_show(self, shot: Shot) -> list[str]:
+        nodes = [node for node, trace in shot.traces.items() if len(trace.times)]
+        if self.sensor.currentIndex() > 0:
+            return [node for node in nodes if node == self.sensor.currentText()]
+        if len(nodes) <= len(_SYMBOLS):
+            return nodes
+        swing = {node: np.ptp(np.nan_to_num(shot.traces[node].values)) for node in nodes}
+        return sorted(sorted(nodes, key=swing.__getitem__)[-len(_SYMBOLS) :])
+
+    def _restyle(self) -> None:
+        look = theme.current()
+        for group in (self.measured, self.misfits):
+            for at, series in enumerate(group):
+                series.set_colour(look.colour(at))
+        for curve, share in zip(self.fading, _FADES, strict=True):
+            curve.setPen(pen(look.tint(look.muted, share)))
+        self.model.setPen(pen(look.text))
+        self.left_out.set_colour(look.danger)
+        self._zero.setPen(pen(look.border))
+        self.redraw()
+
+
+def _thinned(times: Floats, values: Floats, span: tuple[float, float]) -> Line:
+    """Few enough points for a line that only has to show its course."""
+    return envelope(times, values, span, 150)
+
+
+def _joined(lines: Iterable[Line]) -> Line:
+    """Several lines as one, with gaps between them."""
+    gap = np.array([np.nan])
+    parts = [part for line in lines for part in (line, (gap, gap))][:-1] or [_NOTHING]
+    return np.concatenate([x for x, _ in parts]), np.concatenate([y for _, y in parts])

@@ -1,0 +1,39 @@
+"""Reading a file that may be a campaign or a run. Safe to use from any thread."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from labnet.campaign import Campaign
+from labnet.campaign.document import CampaignDocument
+from labnet.errors import InputError
+from labnet.storage.run import Run
+from labnet_gui.editor.draft import Snapshot
+from labnet_gui.live.pictures import Subject
+
+
+def read_file(path: Path, sets: Sequence[str] = (), seed: int | None = None) -> Snapshot | Subject:
+    """A campaign with mistakes opens too, so that they can be mended in the editor."""
+    if _is_run(path):
+        if sets or seed is not None:
+            raise InputError(
+                f"{path} is a run, which keeps the settings that it began with. Leave out --set "
+                "and --seed, or give a campaign."
+            )
+        run = Run.open(path)
+        return Subject(run.campaign, path.absolute(), run.rig_kind)
+    if sets or seed is not None:
+        return Snapshot.of(Campaign.load(path, overrides=sets, seed=seed).to_toml())
+    snapshot = Snapshot.of(CampaignDocument.load(path).text)
+    if snapshot.data.keys() & {"sensors", "nodes"} and "network" not in snapshot.data:
+        raise InputError(f"{path} is a calibration. Choose it on the Devices tab of a campaign.")
+    return snapshot
+
+
+def _is_run(path: Path) -> bool:
+    if path.suffix.lower() == ".labnet":
+        return True
+    try:
+        Run.open(path)
+    except InputError:
+        return False
+    return True

@@ -1,0 +1,54 @@
+"""What the program remembers from one start to the next."""
+
+import os
+from itertools import count
+from pathlib import Path
+
+from PySide6.QtCore import QByteArray, QSettings, QStandardPaths
+
+MOST_RECENT = 10
+
+
+class Preferences:
+    """The user's own settings, or those in `home` or in $LABNET_GUI_HOME, where runs go too."""
+
+    def __init__(self, home: Path | None = None) -> None:
+        named = home or os.environ.get("LABNET_GUI_HOME")
+        ini = QSettings.Format.IniFormat
+        if named:
+            self.folder = Path(named)
+            self._store = QSettings(str(self.folder / "gui.ini"), ini)
+        else:
+            documents = QStandardPaths.StandardLocation.DocumentsLocation
+            self.folder = Path(QStandardPaths.writableLocation(documents)) / "labnet"
+            self._store = QSettings(ini, QSettings.Scope.UserScope, "labnet", "gui")
+
+    @property
+    def theme(self) -> str:
+        return str(self._store.value("theme", "system"))
+
+    @theme.setter
+    def theme(self, name: str) -> None:
+        self._store.setValue("theme", name)
+
+    @property
+    def geometry(self) -> QByteArray:
+        stored = self._store.value("geometry")
+        return stored if isinstance(stored, QByteArray) else QByteArray()
+
+    @geometry.setter
+    def geometry(self, value: QByteArray) -> None:
+        self._store.setValue("geometry", value)
+
+    @property
+    def recent(self) -> list[Path]:
+        return [Path(line) for line in str(self._store.value("recent", "")).split("\n") if line]
+
+    def remember(self, path: Path) -> None:
+        newest_first = dict.fromkeys([path.absolute(), *self.recent])
+        self._store.setValue("recent", "\n".join(map(str, list(newest_first)[:MOST_RECENT])))
+
+
+def unused_run_path(folder: Path, stem: str) -> Path:
+    names = (folder / f"{stem}-{number:03}.labnet" for number in count(1))
+    return next(path for path in names if not os.path.exists(path))

@@ -1,0 +1,184 @@
+"""Starting, steering and opening runs. At most one is on show, and at most one holds a rig."""
+
+from functools import partial
+from pathlib import Path
+
+from PySide6.QtCore import QObject, Signal
+from PySide6.QtWidgets import QMessageBox
+from shiboken6 import isValid
+
+from labnet.acquisition.events import Event, StateChanged
+from labnet.acquisition.results import identify
+from labnet.acquisition.scheduler import Scheduler
+from labnet.acquisition.session import Prompt
+from labnet.errors import Interrupted
+from labnet.storage.run import Run
+from labnet_gui import dialogs
+from labnet_gui.editor.request import Request
+from labnet_gui.live.acquisition import Acquisition, Prepare
+from labnet_gui.live.follower import Follower
+from labnet_gui.live.identify_dialog import IdentifyDialog
+from labnet_gui.live.page import RunPage
+from labnet_gui.live.pictures import Subject
+from labnet_gui.tasks import run_in_background
+
+
+class RunControl(QObject):
+    changed = Signal()  # in what the user may do next
+    shown = Signal()  # another run is on the page
+    stored = Signal(object)  # the Path of a run that now exists
+    told = Signal(str)  # news for the status line
+
+    def __init__(self, page: RunPage) -> None:
+        super().__init__(page)
+        self.page = page
+        self.acquisition: Acquisition | None = None
+        self.follower: Follower | None = None
+        self.state = self._state_before = ""  # the scheduler's
+        self._prompt: QMessageBox | None = None
+        self._identify_dialog: IdentifyDialog | None = None
+
+    def start(self, request: Request, out: Path, *, make_folder: bool) -> None:
+        def prepare(prompt: Prompt) -> tuple[Scheduler, Subject]:
+            if errors := request.judge().errors:
+                raise errors[0]
+            campaign = request.campaign()
+            if make_folder:
+                out.parent.mkdir(parents=True, exist_ok=True)
+            scheduler = Scheduler.new(
+                campaign,
+                out,
+                emulate=request.emulate,
+                calibration=request.calibration(),
+                prompt=prompt,
+            )
+            return scheduler, Subject(campaign, out.absolute(), request.mode)
+
+        self._acquire(prepare)
+
+    def pause_or_resume(self) -> None:
+        if self.acquisition:
+            self.acquisition.toggle_pause()
+            if self.state == "running":
+                self._show_state("pausing" if self.acquisition.pausing else "running")
+            self.changed.emit()
+        elif subject := self.page.subject:
+            self._acquire(lambda prompt: (Scheduler.reopen(subject.path, prompt=prompt), subject))
+
+    def stop(self) -> None:
+        if self.acquisition:
+            self.acquisition.stop()
+            if self.acquisition.scheduler:
+                self._show_state("stopping")
+            self.changed.emit()
+
+    def open(self, subject: Subject) -> None:
+        self._show(subject)
+        self._follow()
+
+    def identify_again(self) -> None:
+        subject, dialog = self.page.subject, self._identify_dialog
+        assert subject is not None
+        if dialog is None:
+            dialog = self._identify_dialog = IdentifyDialog(
+                self.page, subject, lambda work: self.follower and self.follower.identify(work)
+            )
+        dialog.open()
+
+    def choose_export(self) -> None:
+        from labnet.storage.exports import FORMATS
+
+        assert self.page.subject is not None
+        ordered = sorted(FORMATS, key=lambda suffix: suffix != ".html")
+        filters = ";;".join(f"{FORMATS[suffix]} (*{suffix})" for suffix in ordered)
+        name = self.page.subject.path.with_suffix(ordered[0])
+        dialogs.choose_file(self.page, "Export", filters, self.export, save_as=name)
+
+    def export(self, path: Path) -> None:
+        """Write the result on show, or if that is only interim, a fresh one."""
+        from labnet.storage.exports import export
+
+        assert self.page.subject is not None
+        run = Run(self.page.subject.path)
+        self.told.emit(f"Exporting to {path}…")
+        run_in_background(
+            self,
+            partial(export, run, path, self.page.result or partial(identify, run)),
+            partial(self._exported, path),
+            self._export_failed,
+            must_finish=True,
+        )
+
+    def _exported(self, path: Path, warnings: list[str]) -> None:
+        self.told.emit(f"Exported to {path}")
+        shown = self.page.result.warnings if self.page.result else ()
+        if unseen := [warning for warning in warnings if warning not in shown]:
+            self.page.banner.say(f"{path.name}: {' '.join(unseen)}", "warning")
+
+    def _export_failed(self, error: Exception) -> None:
+        self.told.emit("Nothing was exported")
+        dialogs.show_error(self.page, "Cannot export", error)
+
+    def _acquire(self, prepare: Prepare) -> None:
+        self.acquisition, self.state = Acquisition(self, prepare), ""
+        self.acquisition.began.connect(self._show)
+        self.acquisition.happened.connect(self._handle)
+        self.acquisition.prompted.connect(self._ask_operator)
+        self.acquisition.refused.connect(self._refused)
+        self.acquisition.ended.connect(self._ended)
+        self.changed.emit()
+
+    def _show(self, subject: Subject) -> None:
+        if self.follower:
+            self.follower.close()
+        self.follower = None
+        if subject is not self.page.subject:  # a resumed run keeps its log and its plots
+            if self._identify_dialog:
+                self._identify_dialog.deleteLater()
+            self._identify_dialog = None
+            self.page.begin(subject)
+        self.page.shots.follow.setChecked(True)
+        self.page.forget_result()
+        self.shown.emit()
+
+    def _follow(self, *, may_fit: bool = True) -> None:
+        assert self.page.subject is not None
+        self.follower = Follower(self.page, self.page.subject, may_fit=may_fit)
+        self.follower.changed.connect(self.changed)
+        self.changed.emit()
+
+    def _handle(self, event: Event) -> None:
+        self.page.handle(event)
+        if isinstance(event, StateChanged):
+            if (self.state, event.state) == ("connecting", "running") and self.page.subject:
+                self.stored.emit(self.page.subject.path)
+            self._state_before, self.state = self.state, event.state
+            self.changed.emit()
+
+    def _show_state(self, state: str) -> None:
+        self.page.status.show_state(state, "Pausing after this shot" if state == "pausing" else "")
+
+    def _ask_operator(self, message: str) -> None:
+        if acquisition := self.acquisition:
+            answers = {"Done, go on": acquisition.confirm, "Stop the run": self.stop}
+            self._prompt = dialogs.ask(self.page, "The rig needs you", message, answers)
+
+    def _release(self) -> None:
+        if self.acquisition:
+            self.acquisition.deleteLater()
+        self.acquisition = None
+        if self._prompt and isValid(self._prompt):
+            self._prompt.close()
+
+    def _refused(self, error: Exception) -> None:
+        self._release()
+        self.changed.emit()
+        if not isinstance(error, Interrupted):
+            dialogs.show_error(self.page, "Cannot start", error)
+
+    def _ended(self) -> None:
+        self._release()
+        if self.page.subject and self.page.subject.path.exists():
+            self._follow(may_fit=self._state_before != "fitting")  # it ran, or it was stopped
+        else:  # the devices never connected
+            self.changed.emit()

@@ -1,0 +1,114 @@
+"""The command itself: its arguments, its signals, and a Qt that cannot start."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+from PySide6.QtCore import QTimer
+from PySide6.QtWidgets import QApplication
+
+import labnet
+from labnet.cli.app import main
+from labnet.storage.run import Run
+from labnet_drivers.simulated import SimulatedDevice
+from labnet_gui import startup
+from labnet_gui.window import MainWindow
+
+
+@pytest.fixture
+def campaign(tmp_path, small):
+    path = tmp_path / "bench.toml"
+    path.write_text(small)
+    return path
+
+
+def run_gui(arguments, when, then):
+    """Run the command in this process, and act on its window once."""
+
+    def look():
+        windows = [w for w in QApplication.topLevelWidgets() if isinstance(w, MainWindow)]
+        for window in filter(MainWindow.isVisible, windows):
+            if when(window):
+                timer.stop()
+                then(window)
+
+    timer, patience = QTimer(interval=20), QTimer(interval=90_000, singleShot=True)
+    timer.timeout.connect(look)
+    patience.timeout.connect(lambda: QApplication.exit(1))
+    timer.start()
+    patience.start()
+    status = main(["gui", *map(str, arguments)])
+    assert patience.isActive(), "the window did not close"
+    patience.stop()
+    return status
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_stops_the_rig_and_start_resumes_the_run(qapp, campaign, monkeypatch, number):
+    calls, out = [], campaign.with_name("mine.labnet")
+    monkeypatch.setattr(SimulatedDevice, "make_safe", lambda device: calls.append("safe"))
+    wait_until = SimulatedDevice._wait_until
+
+    def hang_in_the_third_shot(device, time):
+        if calls.count("hung") == 0 and out.exists() and Run(out).count == 2:
+            calls.append("hung")
+            while True:
+                device._context.clock.sleep(0.01)
+        wait_until(device, time)
+
+    monkeypatch.setattr(SimulatedDevice, "_wait_until", hang_in_the_third_shot)
+    arguments = [campaign, "--out", out, "--start", "--set", "experiment.shots=5", "--seed", 9]
+    assert (
+        run_gui(arguments, lambda _: "hung" in calls, lambda _: signal.raise_signal(number)) == 130
+    )
+    run = Run.open(out)
+    assert (run.status, run.count, calls[-1]) == ("stopped", 2, "safe")
+    assert (run.campaign.seed, run.campaign.experiment.shots) == (9, 5)
+
+    assert run_gui([out, "--start"], lambda w: w.runs.state == "finished", MainWindow.close) == 0
+    assert labnet.identify(out).shots == 10
+
+
+def test_bad_arguments_are_refused_before_a_window_opens(qapp, campaign, capsys):
+    taken = campaign.with_name("taken.labnet")
+    taken.write_text("precious")
+    for arguments, cause in (
+        ([campaign.with_name("absent.toml")], "absent.toml"),
+        ([campaign, "--out", taken, "--start"], "taken.labnet"),
+        ([campaign, "--set", "experiment.shot=3"], '"shots"'),
+        ([campaign, "--start", "--set", "experiment.shots=1"], "Too few shots"),
+        ([campaign, "--start", "--emulate"], "devices"),
+        ([taken], "not a labnet run"),
+        ([taken, "--seed", "2"], "keeps the settings"),
+        (["--start"], "need a campaign"),
+    ):
+        assert main(["gui", *map(str, arguments)]) == 2
+        assert cause in capsys.readouterr().err
+    assert taken.read_text() == "precious"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems always have a screen")
+@pytest.mark.parametrize(
+    ("screen", "advice"), [({}, "no display"), ({"QT_QPA_PLATFORM": "absent"}, "QT_QPA_PLATFORM")]
+)
+def test_a_qt_that_cannot_start_says_what_to_install(screen, advice):
+    hidden = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
+    environment = {k: v for k, v in os.environ.items() if k not in hidden} | screen
+    command = [sys.executable, "-m", "labnet.cli", "gui"]
+    ended = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
+    assert ended.returncode == 2
+    assert advice in ended.stderr
+    assert "libxcb-cursor0" in ended.stderr
+    assert "Traceback" not in ended.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux packages")
+def test_a_missing_system_library_is_named(monkeypatch, capsys):
+    def fail(name):
+        raise ImportError("libEGL.so.1: cannot open shared object file")
+
+    monkeypatch.setattr(startup, "import_module", fail)
+    assert main(["gui"]) == 2
+    assert "libegl1" in capsys.readouterr().err

@@ -1,0 +1,273 @@
+"""Whole runs, from the first click to the export."""
+
+import json
+import threading
+
+import numpy as np
+import pytest
+from PySide6.QtCore import Qt
+from PySide6.QtWidgets import QApplication, QDialog, QMessageBox
+
+import labnet
+from labnet import Campaign
+from labnet.acquisition.scheduler import Scheduler
+from labnet.errors import RigError
+from labnet.storage.run import Run
+from labnet_drivers.simulated import SimulatedDevice
+from labnet_gui import window as window_module
+from labnet_gui.import_dialog import ImportDialog
+
+
+class Gate:
+    """Lets the simulated rig fire only so many times, and records what is done to it."""
+
+    def __init__(self, monkeypatch):
+        self.allowed, self.fired, self.failure, self.calls = 0, 0, None, []
+        self.reached = threading.Event()
+        fire, make_safe = SimulatedDevice.fire, SimulatedDevice.make_safe
+
+        def gated(device):
+            while self.fired >= self.allowed:
+                self.reached.set()
+                if self.failure:
+                    raise self.failure
+                threading.Event().wait(0.005)
+                device._context.clock.sleep(0)  # raises once the operator stops
+            self.fired += 1
+            self.calls.append("fire")
+            return fire(device)
+
+        monkeypatch.setattr(SimulatedDevice, "fire", gated)
+        monkeypatch.setattr(
+            SimulatedDevice, "make_safe", lambda d: (self.calls.append("safe"), make_safe(d))
+        )
+
+
+@pytest.fixture
+def gate(monkeypatch):
+    return Gate(monkeypatch)
+
+
+def shots_shown(user):
+    return user.page.status.bar.value()
+
+
+def test_build_start_pause_resume_stop_reopen_export(user, gate):
+    user.click("New campaign")
+    network, page = user.setup.network, user.page
+    user.click("Add node")
+    user.choose(network.tail, "2")
+    user.click("Add edge")
+    assert user.verdict() == "Identifiable, not ready"
+    assert "true function" in network.edges.error.text()
+    assert network.edges.rows.faulty == (1, 2)
+    user.edit_cell(network.edges, "2 -> 3", 2, "2*x - x^3")
+    user.edit_cell(network.nodes, "3", 0, "<b>x</b>")
+    user.edit_cell(network.nodes, "<b>x</b>", 4, "V")
+    user.tab(user.setup.tabs, "Experiment")
+    user.type("experiment.shots", "10")
+    assert user.verdict() == "Identifiable"
+
+    gate.allowed = 8
+    user.click("Start")
+    user.wait(lambda: shots_shown(user) == 8 and user.coefficients())
+    assert page.isVisible()
+    assert page.status.count.text().startswith("8 of 20 shots, ")
+    assert page.status.devices.text() == "Simulated rig: connected"
+    assert (page.diagram.excited, page.diagram.active) == ({"2"}, {"2 -> <b>x</b>"})
+    assert user.coefficients()["1 → 2", "x"][0] == "not determined"
+    assert page.shots.view.traces.getAxis("left").labelText == "measured (V)"
+
+    user.click("Pause")
+    gate.allowed = 14
+    user.wait_for_state("Paused")
+    assert gate.fired in (8, 9)
+    assert gate.calls[-1] == "safe"
+    user.click("Resume")
+    user.wait(lambda: shots_shown(user) == 14 and page.diagram.active == {"1 -> 2"})
+    user.click("Stop (Esc)")
+    user.wait_for_state("Stopped")
+    assert gate.calls[-1] == "safe"
+    path = page.subject.path
+    assert (Run.open(path).count, Run.open(path).status) == (14, "stopped")
+    assert "unfinished" in " ".join(user.wait_for_result().warnings)
+
+    user.tab(user.window.switcher, "Home")
+    user.click_cell(user.window.welcome.recent, 0, 0)
+    user.wait(lambda: page.isVisible() and user.window.commands.pause.isEnabled())
+    gate.allowed = 100
+    user.click("Resume")
+    user.wait_for_state("Finished")
+    assert user.wait_for_result().shots == 20
+    for (edge, term), true in {("2 → <b>x</b>", "x^3"): -1, ("1 → 2", "x^2"): 0.5}.items():
+        value, error, truth = map(float, user.coefficients()[edge, term])
+        assert truth == true
+        assert abs(value - true) < 4 * error < 0.1
+
+    user.click("Export…")
+    user.pick_file(user.folder / "found.json")
+    user.wait(lambda: user.window.news.text().startswith("Exported"))
+    exported = json.loads((user.folder / "found.json").read_text(encoding="utf-8"))
+    assert exported["edges"] == labnet.identify(path).to_dict()["edges"]
+
+
+def test_a_device_that_fails_mid_run_is_named_and_the_run_resumes(user, gate):
+    user.open()
+    gate.allowed, gate.failure = 5, RigError("the output stage is too hot. Let it cool.")
+    user.click("Start")
+    user.wait_for_state("Failed")
+    user.wait(lambda: user.window.commands.pause.isEnabled() and user.page.result)
+    assert "too hot" in user.page.banner.text()
+    assert "simulated" in user.page.banner.text()
+    assert "too hot" in user.page.reports.log.toPlainText()
+    assert gate.calls[-1] == "safe"
+    assert Run.open(user.folder / "bench-001.labnet").count == 5
+
+    gate.allowed = 100
+    user.click("Resume")
+    user.wait_for_state("Finished")
+    assert user.page.banner.isHidden()
+    assert user.wait_for_result().shots == 16
+
+
+def test_closing_during_a_run_asks_stops_safely_and_loses_nothing(user, gate):
+    user.open()
+    gate.allowed = 3
+    user.click("Start")
+    user.wait(lambda: shots_shown(user) == 3)
+    user.window.close()
+    assert QApplication.activeModalWidget() is None  # which would put Stop out of reach
+    user.click("Keep running", user.dialog())
+    assert user.window.runs.acquisition
+    user.window.close()
+    user.click("Stop and close", user.dialog())
+    user.wait(lambda: not user.window.isVisible())
+    run = Run.open(user.folder / "bench-001.labnet")
+    assert (run.count, run.status, gate.calls[-1]) == (3, "stopped", "safe")
+
+
+def test_a_slow_shot_draws_as_it_comes_and_the_key_stops_it(user, small):
+    slow = small.replace("samples = 8", "samples = 4000").replace(
+        "interval = 0.1", "interval = 0.05"
+    )
+    user.open(slow.replace("noise =", "realtime = true\nnoise ="))
+    user.click("Start")
+    view = user.page.shots.view
+
+    def drawn():
+        return len(view.picture.shot.traces["3"].times) if view.picture else 0
+
+    user.wait(drawn)
+    first = drawn()
+    user.wait(lambda: drawn() > first)
+    assert len(view.measured[0].dots.data) + len(view.measured[0].line.getData()[0]) == drawn()
+    assert shots_shown(user) == 0
+    user.tab(user.window.switcher, "Set-up")
+    user.window.activateWindow()
+    user.wait(user.window.isActiveWindow)
+    user.qtbot.keyClick(user.field("name").input, Qt.Key.Key_Escape)
+    user.wait_for_state("Stopped")
+
+
+def test_the_operator_is_prompted_by_a_dialog(user, small):
+    device = (
+        '[devices.rig]\ndriver = "simulated"\nactuates = { 1 = 1, 2 = 2 }\nmeasures = { 3 = 1 }'
+    )
+    user.open(f'{small}\n{device}\n[reset]\nmethod = "prompt"\nmessage = "Empty the <tanks>."\n')
+    user.click("Start")
+    assert "Empty the <tanks>." in user.dialog().text()
+    assert user.dialog().textFormat() == Qt.TextFormat.PlainText
+    user.click("Done, go on")
+    user.wait(lambda: shots_shown(user) == 1)
+    user.dialog()
+    user.click("Stop (Esc)")
+    user.wait_for_state("Stopped")
+    assert not any(box.isVisible() for box in user.window.findChildren(QMessageBox))
+    assert Run.open(user.folder / "bench-001.labnet").count == 1
+
+
+def test_a_run_that_a_script_writes_is_followed_browsed_and_identified_again(user, gate, small):
+    path = user.folder / "scripted.labnet"
+    gate.allowed = 6
+    script = Scheduler.new(Campaign.from_toml(small), path, identify=False)
+    script.start()
+    try:
+        user.wait(gate.reached.is_set)
+        user.click("Open a campaign or run…")
+        user.pick_file(path)
+        user.wait(lambda: shots_shown(user) == 6 and user.coefficients())
+        assert user.page.status.state.text() == "Running elsewhere"
+        assert not user.window.commands.pause.isEnabled()
+    finally:
+        gate.allowed = 100
+    assert user.wait_for_result().shots == 16
+
+    view = user.page.shots.view
+    user.type(user.page.shots.number, "3")
+    user.qtbot.keyClick(user.page.shots.number, Qt.Key.Key_Return)
+    user.wait(lambda: view.picture.shot.index == 2 and view.picture.residuals)
+    stored = Run.open(path).shot(2).traces["3"]
+    assert np.array_equal(view.measured[0].dots.getData()[1], stored.values)
+    assert 1e-5 < view.misfits[0].dots.getData()[1].std() < 3e-4
+    user.wait(lambda: len(user.page.errors.points) > 8)
+    assert user.page.errors.points[16].largest < user.page.errors.points[12].largest
+
+    user.click("Identify again…")
+    dialog = user.dialog(QDialog)
+    user.edit_cell(dialog.edges, "2 -> 3", 1, "x, cosh(x)")
+    user.click("Identify", dialog)
+    user.wait(dialog.edges.error.isVisible)
+    user.edit_cell(dialog.edges, "2 -> 3", 1, "x, x^2, x^3")
+    user.choose(dialog.method, "Derivatives")
+    user.click("Identify", dialog)
+    user.wait(lambda: ("2 → 3", "x^3") in user.coefficients())
+    assert user.page.result.method == "derivative"
+    assert float(user.coefficients()["2 → 3", "x"][0]) == pytest.approx(-1, abs=0.05)
+
+
+def test_an_imported_table_shows_parameters_loops_and_steps(user):
+    times = np.linspace(0, 4, 12)
+    rows = ["shot,time,u:tank,y:tank"]
+    noise = np.random.default_rng(1).normal(0, 1e-4, (3, len(times)))
+    for shot, level in enumerate((0.5, 1.0, 3.0)):
+        # x' = u - 2 (exp(x/2) - 1) is linear in exp(-x/2).
+        share = 2 / (level + 2)
+        x = -2 * np.log(share + (1 - share) * np.exp(-(level + 2) / 2 * times)) + noise[shot]
+        rows += [f"{shot + 1},{t},{level},{y}" for t, y in zip(times, x, strict=True)]
+    table = user.folder / "steps.csv"
+    network = 'edges = ["tank -> tank"]\ndictionary = ["exp(k*x) - 1"]\nparameters = { k = 1.0 }'
+    user.open(f"[network]\n{network}")
+    user.window.import_table()
+    dialog = user.dialog(ImportDialog)
+    user.type(dialog.table.input, str(table))
+    user.click("Import", dialog)
+    user.wait(lambda: "steps.csv" in dialog.problem.text())
+    table.write_text("\n".join(rows))
+    user.click("Import", dialog)
+    user.wait_for_result()
+    assert float(user.coefficients()["parameter", "k"][0]) == pytest.approx(0.5, abs=0.01)
+    assert float(user.coefficients()["tank → tank", "exp(k*x) - 1"][0]) == pytest.approx(
+        -2, abs=0.02
+    )
+    assert user.page.coefficients.isColumnHidden(4)
+    assert "Held input: tank = 3" in user.page.shots.caption.text()
+    assert user.page.diagram.active == {"tank -> tank"}
+    assert not user.window.commands.pause.isEnabled()
+
+
+def test_one_click_runs_the_demo_in_either_theme(user, monkeypatch):
+    monkeypatch.setattr(window_module, "DEMO", "path3")
+    user.click("Run the demo")
+    user.wait_for_result()
+    assert user.page.subject.path.parent == user.folder / "home"
+    plots = user.page.edges.plots
+    user.wait(lambda: len(plots) == 2 and all(p.margin.text().startswith("±") for p in plots))
+    x, y = plots[1].estimate.getData()
+    assert plots[1].title.text() == "1 → 2"
+    assert y == pytest.approx(-2 * x + 1.25 * x**2, abs=2e-3)
+    assert plots[1].truth.getData()[1] == pytest.approx(-2 * x + 1.25 * x**2)
+    lightness = {}
+    for name in ("dark", "light"):
+        user.window.set_theme(name)
+        lightness[name] = plots[1].plot.grab().toImage().pixelColor(1, 1).lightness()
+    assert lightness["dark"] < 60 < 200 < lightness["light"]
