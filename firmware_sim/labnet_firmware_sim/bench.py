@@ -14,10 +14,10 @@ from labnet.acquisition.protocols import DeviceContext
 from labnet.acquisition.registry import device_context, load_emulator
 from labnet.campaign import Campaign
 from labnet.campaign.hardware import SimulationSection
-from labnet.errors import InputError, LabnetError, RigError
+from labnet.errors import InputError, RigError
 from labnet_firmware_sim.circuit import Circuit
 from labnet_firmware_sim.emulator import Emulator
-from labnet_firmware_sim.faults import Faults
+from labnet_firmware_sim.faults import KINDS, Faults
 from labnet_firmware_sim.protocol_bench import RtsAdapter
 from labnet_firmware_sim.server import LOOPBACK, Port, PtyPort, SocketPort
 from labnet_firmware_sim.station import Backplane, Station
@@ -123,6 +123,11 @@ class Bench:
         with self._caught_up():
             return dict(self._circuit.levels)
 
+    def areas(self) -> dict[tuple[str, int], float]:
+        """The integral of each (device, channel) since the bench opened."""
+        with self._caught_up():
+            return self._circuit.areas(self._timeline.now)
+
     def states(self) -> dict[str, float]:
         with self._caught_up():
             return self._circuit.states(self._timeline.now)
@@ -143,6 +148,9 @@ class Bench:
             self._circuit.random, self._faults.random = np.random.default_rng(seed).spawn(2)
             self._faults.begin_shot(redone=redone)
 
+    def fault_kinds(self, device: str) -> tuple[str, ...]:
+        return KINDS[self._types[device].wire]
+
     def inject(self, device: str, kind: str, after: int = 0) -> None:
         """Let `after` more replies of the device pass, and strike the next one."""
         with self._caught_up():
@@ -150,9 +158,11 @@ class Bench:
 
     def check(self) -> None:
         """Raise what went wrong on the instruments' side of the wire, if anything did."""
-        error, self._error = self._error, None
-        if isinstance(error, LabnetError):
-            raise error
+        with self._lock:
+            failure, self._circuit.failure = self._circuit.failure, None
+            error, self._error = self._error, None
+        if failure:
+            raise failure
         if error:
             raise RigError(f"An emulator failed: {error!r}. Report it to its author.") from error
 

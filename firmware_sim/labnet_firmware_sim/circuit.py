@@ -3,6 +3,7 @@
 import numpy as np
 
 from labnet.campaign import Campaign
+from labnet.errors import RigError
 from labnet.model.shot import Floats
 from labnet_drivers.plant import Motion, Plant
 
@@ -20,19 +21,38 @@ class Circuit:
             for node, wire in device.actuates.items()
         }
         self.levels = dict.fromkeys(self._driven, 0.0)
+        self._areas: dict[tuple[str, int], float] = {}
+        self._changed = 0.0
+        self.failure: RigError | None = None  # until it is taken, every input is overloaded
         self.probed: str | None = None
         self.random = np.random.default_rng(campaign.seed)
 
     def output(self, device: str, channel: int, level: float, time: float) -> None:
         if self.levels.get((device, channel), 0.0) == level:
             return
+        self._areas, self._changed = self.areas(time), time
         self.levels[device, channel] = level
         inputs = np.zeros(len(self._plant.nodes))
         for output, (position, scale) in self._driven.items():
             inputs[position] += scale * self.levels[output]
         self._motion.drive(time, inputs)
 
+    def areas(self, time: float) -> dict[tuple[str, int], float]:
+        """All that each output has delivered so far, in V s or mL."""
+        return {
+            output: self._areas.get(output, 0.0) + level * (time - self._changed)
+            for output, level in self.levels.items()
+        }
+
     def read(self, device: str, channel: int, times: Floats, aperture: float) -> Floats:
+        try:
+            if self.failure is None:
+                return self._volts(device, channel, times, aperture)
+        except RigError as error:  # the instrument must live on, to be made safe
+            self.failure = error
+        return np.full(len(times), OVERLOAD)
+
+    def _volts(self, device: str, channel: int, times: Floats, aperture: float) -> Floats:
         table = self._devices[device]
         taps = [(node, wire, self._plant.sensor(node)) for node, wire in table.measures.items()]
         probe = [(self.probed, table.probe, self._plant.simulation.probe)] if table.probe else []

@@ -103,7 +103,7 @@ class Actuator(Device, Protocol):
         """Wait for the drive to end, and report it after the device's rounding (V s, or mL)."""
 
     def make_safe(self) -> None:
-        """Put every output at zero, from any state, reconnecting if it must."""
+        """Zero every output and disarm, from any state, reconnecting if it must."""
 
 
 @runtime_checkable

@@ -43,7 +43,8 @@ class Rig:
         log: Callable[[str], None],
     ) -> None:
         self._campaign, self._devices, self._calibration = campaign, devices, calibration
-        self._simulator, self._prompt = parts.simulator, prompt
+        self._prompt = prompt
+        self.simulator = parts.simulator  # None on a real rig
         self._reach = Reach(campaign, parts.wiring.outputs, devices, calibration)
         self._firing = Firing(devices, parts.wiring, parts.clock)
         self._rest = RestCheck(campaign, calibration, self._firing.read_now)
@@ -51,6 +52,7 @@ class Rig:
             campaign, parts.reset, devices, self._rest, parts.clock, self._ask_to_reset, log
         )
         self._probed: str | None = None
+        self.drivers, self.wiring = parts.drivers, parts.wiring
         self.kind, self.clock = parts.kind, parts.clock
         self.width, self.ranges = self._reach.width, self._reach.ranges
         self.identities = {
@@ -104,20 +106,19 @@ class Rig:
         seed = (self._campaign.seed, _NOISE_STREAM, get_args(ShotKind).index(kind), index)
 
         def attempt(redone: bool) -> tuple[dict[str, Pulse], dict[str, Trace]]:
-            if self._simulator:
-                self._simulator.begin_shot(seed, redone=redone)
+            if self.simulator:
+                self.simulator.begin_shot(seed, redone=redone)
             try:
                 self._reset(check=check_rest and self.kind != "simulated")
                 return self._firing.fire(drives, sampling, self._spans(), lead, on_samples)
             finally:
-                if self._simulator:
-                    self._simulator.check()
+                if self.simulator:
+                    self.simulator.check()
 
         try:
             pulses, traces = self._devices.retrying(attempt, f"{kind} shot {index + 1}")
         except BaseException:  # the caller may take its time to leave, or carry on
-            with suppress(RigError):
-                self.make_safe()
+            self._devices.make_safe(confirm=False)
             raise
         self._rest.note_shot(traces)
         traces = {node: self._flag_limit(node, trace) for node, trace in traces.items()}
@@ -148,8 +149,8 @@ class Rig:
         nodes = self._campaign.model.nodes
         if node is not None and node not in nodes:
             raise InputError(f'There is no node "{node}" to probe. {did_you_mean(node, nodes)}')
-        if self._simulator:
-            self._simulator.move_probe(node)
+        if self.simulator:
+            self.simulator.move_probe(node)
         else:
             self.make_safe()  # hands are about to enter the rig
             self._ask(
@@ -167,8 +168,8 @@ class Rig:
         return self._campaign.experiment.pulse or self._reach.shortest_width(spans)
 
     def _ask_to_reset(self, message: str) -> None:
-        if self._simulator:
-            self._simulator.reset()
+        if self.simulator:
+            self.simulator.reset()
         else:
             self._ask(message)
 

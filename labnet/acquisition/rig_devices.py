@@ -85,7 +85,7 @@ class Devices:
                 due = min(due, self.drivers[name].keep_alive())
         return due
 
-    def make_safe(self) -> None:
+    def make_safe(self, *, confirm: bool = True) -> None:
         """Zero every actuator, whatever the others do, and then stop the sensors."""
         unsafe: dict[str, object] = dict.fromkeys(self.actuators.keys() & self.identities)
         with self._undisturbed():
@@ -96,12 +96,12 @@ class Devices:
                         del unsafe[name]
                     except Exception as error:
                         unsafe[name] = error
-            for name in self.sensors.keys() & self.identities:
+            for name in (self.sensors.keys() - self.actuators) & self.identities.keys():
                 with suppress(Exception):  # a sensor left running harms nothing
                     self.sensors[name].abort()
-        if unsafe:
-            which = "; ".join(f'"{name}" ({str(why).rstrip(".")})' for name, why in unsafe.items())
-            raise RigError(f"The safe state is not confirmed for {which}. Switch it off by hand.")
+            if unsafe and confirm:  # raised in here, so that no held-back Ctrl-C hides it
+                which = "; ".join(f'"{n}" ({str(why).rstrip(".")})' for n, why in unsafe.items())
+                raise RigError(f"No safe state is confirmed for {which}. Switch it off by hand.")
 
     def close(self) -> None:
         self._close_all()
@@ -125,8 +125,7 @@ class Devices:
                         f"{str(error).rstrip('.')}. Gave up {task} after {tries} tries: check the "
                         "device's power, cable and address."
                     ) from error
-                with suppress(RigError):  # connecting idles the outputs too; the exit reports it
-                    self.make_safe()
+                self.make_safe(confirm=False)  # connecting idles the outputs too
                 self._report(error.device, "retrying", error.cause)
                 self._log(f"{str(error).rstrip('.')}. Retry {tries} of {len(pauses)}, {task}.")
             self._close_all()

@@ -1,13 +1,13 @@
 """From a campaign's tables to drivers: simulated, emulated or real. Nothing is connected yet."""
 
 import threading
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from labnet.acquisition.clock import RigClock, VirtualTime
-from labnet.acquisition.protocols import Simulator
+from labnet.acquisition.protocols import Clock, Simulator
 from labnet.acquisition.registry import device_context, load_bench, load_driver
 from labnet.acquisition.reset import ADAPTER, choose_reset, rts_adapter
 from labnet.acquisition.rig_wiring import (
@@ -19,6 +19,10 @@ from labnet.acquisition.rig_wiring import (
     refuse_shared_addresses,
 )
 from labnet.campaign import Campaign
+from labnet.campaign.hardware import DeviceSection
+from labnet.campaign.keys import dotted
+
+_UNSERVED = "emulated"  # the address of a driver that is built only to check its table
 
 
 @dataclass(frozen=True)
@@ -59,19 +63,39 @@ def assemble(
         refuse_shared_addresses(campaign)
     clock = RigClock(cancel, None if realtime else bench)
 
-    def build(addresses: dict[str, str]) -> dict[str, Any]:
-        return {
-            name: load_driver(name, table.driver)(
-                device_context(name, table, clock, log, addresses.get(name))
-            )
-            for name, table in wiring.tables.items()
-        }
-
     if bench:
-        build(dict.fromkeys(wiring.tables, "emulated"))  # a bad option is the driver's to explain
-        stack.enter_context(bench)
-    drivers = build(bench.addresses if bench else {})
+        _build(wiring.tables, clock, log, dict.fromkeys(wiring.tables, _UNSERVED))
+        stack.enter_context(bench)  # only now: a bad option is the driver's to explain
+    drivers = _build(wiring.tables, clock, log, bench.addresses if bench else {})
     reset = choose_reset(campaign.reset, drivers)
     if reset[1] == ADAPTER:
         drivers[ADAPTER] = rts_adapter(campaign.reset, clock, log, bench and bench.rts_address)
     return Parts("emulated" if bench else "real", wiring, drivers, reset, clock, bench)
+
+
+@contextmanager
+def serve_bench(campaign: Campaign, *, pty: bool) -> Iterator[tuple[Any, dict[str, str]]]:
+    """Emulators in real time, and the settings that point another process at them."""
+    plan_wiring(campaign, probe=False)
+    bench = load_bench()(campaign, realtime=True, pty=pty)
+    drivers = _build(campaign.devices, bench, print, dict.fromkeys(campaign.devices, _UNSERVED))
+    method, _ = choose_reset(campaign.reset, drivers)
+    with bench:
+        settings = {dotted("devices", name, "address"): at for name, at in bench.addresses.items()}
+        if method in ("rts", "prompt"):  # no operator can reach an emulated network
+            settings |= {"reset.method": "rts", "reset.address": bench.adapter.address}
+        yield bench, settings
+
+
+def _build(
+    tables: Mapping[str, DeviceSection],
+    clock: Clock,
+    log: Callable[[str], None],
+    emulated_at: Mapping[str, str],
+) -> dict[str, Any]:
+    return {
+        name: load_driver(name, table.driver)(
+            device_context(name, table, clock, log, emulated_at.get(name))
+        )
+        for name, table in tables.items()
+    }

@@ -1,0 +1,52 @@
+"""One contract for every driver, and proof that the contract can fail."""
+
+from dataclasses import replace
+
+import pytest
+
+from labnet.acquisition.registry import driver_names
+from labnet.campaign import Campaign
+from labnet_drivers.board import Board
+from labnet_drivers.contract import check_driver
+
+DEVICES = {  # driver -> an example that uses it, and its name there
+    "simulated": ("path3", "simulated"),
+    "board": ("path3-board", "board"),
+    "ne1000": ("pump", "pump"),
+    "keysight-33500b": ("path3-visa", "generator"),
+    "keysight-34465a": ("path3-visa", "meter"),
+    "rigol-ds1000z": ("path3-scope", "scope"),
+}
+
+
+def check(examples, driver):
+    example, device = DEVICES[driver]
+    campaign = Campaign.load(examples / f"{example}.toml", overrides=["experiment.samples=10"])
+    return check_driver(campaign, device, emulate=driver != "simulated")
+
+
+@pytest.mark.parametrize("driver", driver_names())
+def test_every_driver_meets_the_contract(examples, driver):
+    passed = check(examples, driver)
+    assert "measures the truth" in passed
+    assert ("survives faults" in passed) == (driver != "simulated")
+
+
+def test_a_careless_driver_breaks_it(examples, monkeypatch):
+    delivered, samples = Board.delivered, Board.samples
+
+    def overstated(board):
+        return {n: replace(pulse, area=1.01 * pulse.area) for n, pulse in delivered(board).items()}
+
+    def late(board):
+        for part in samples(board):
+            yield {n: replace(trace, times=trace.times + 0.2) for n, trace in part.items()}
+
+    monkeypatch.setattr(Board, "delivered", overstated)
+    monkeypatch.setattr(Board, "samples", late)
+    monkeypatch.setattr(Board, "make_safe", lambda _: None)
+    monkeypatch.setattr(Board, "reset", lambda _: None)
+    with pytest.raises(AssertionError) as failure:
+        check(examples, "board")
+    for promise in ("what it delivered", "becomes safe", "on time", "resets", "the truth"):
+        assert promise in str(failure.value)
