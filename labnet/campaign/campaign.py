@@ -190,6 +190,8 @@ class Campaign(Section):
             ("network", "units"): self.network.units,
             ("experiment", "amplitude"): self.experiment.amplitude,
             ("experiment", "limit"): self.experiment.limit,
+            ("calibration", "nodes"): self.calibration.nodes,
+            ("calibration", "sensors"): self.calibration.sensors,
         }
         for name, device in self.devices.items():
             _refuse_misspelt_options(name, device)

@@ -77,7 +77,11 @@ def _refuse_conversion(given: Any, taken: Any, key: tuple[str, ...]) -> None:
 
 def shown(value: Any) -> str:
     """A value much as the file spells it, and short."""
-    text = str(value) if isinstance(value, float) else json.dumps(value, default=str, skipkeys=True)
+    text = (
+        str(value)
+        if isinstance(value, float)
+        else json.dumps(value, default=str, ensure_ascii=False)
+    )
     return text if len(text) <= 60 else text[:57] + "..."
 
 

@@ -16,7 +16,6 @@ from labnet.errors import InputError, StorageError
 MAX_BYTES = 1 << 20
 MAX_NESTING = 16
 
-_CHUNK = 1 << 20
 _MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -31,8 +30,16 @@ _NOT_TEXT = {
 }
 
 
-def _encoding(file: IO[bytes], path: Path) -> str:
-    head = file.read(4096)
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    """Bytes that are not Unicode are read as Windows-1252, which keeps a µ or a ° right."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("labnet.western", _as_western)
+
+
+def _encoding(head: bytes, path: Path) -> str:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -42,25 +49,14 @@ def _encoding(file: IO[bytes], path: Path) -> str:
     even, odd = head[::2].count(0), head[1::2].count(0)
     if abs(even - odd) > len(head) / 4:  # every other byte is zero
         return "utf-16-be" if even > odd else "utf-16-le"
-    if b"\0" in head.rstrip(b"\0"):
+    if len(re.findall(rb"[\0-\x08]", head.rstrip(b"\0"))) > max(3, len(head) / 100):
         raise InputError(f"{path} is a binary file. Save it as text (TOML or CSV).")
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    try:
-        while head:
-            decoder.decode(head)
-            head = file.read(_CHUNK)
-        decoder.decode(b"", final=True)
-    except UnicodeDecodeError:
-        return "cp1252"
     return "utf-8"
 
 
 @contextmanager
 def open_text(path: str | PathLike[str], *, limit: int = MAX_BYTES) -> Iterator[TextIO]:
-    """A user's file as a stream of text, with any line ending read as a newline.
-
-    A file that is not Unicode is read as Windows-1252, which keeps its digits and its µ.
-    """
+    """A user's file as a stream of text, with any line ending read as a newline."""
     path = Path(path)
     try:
         if not path.is_file():
@@ -69,8 +65,8 @@ def open_text(path: str | PathLike[str], *, limit: int = MAX_BYTES) -> Iterator[
         if path.stat().st_size > limit:
             raise InputError(f"{path} is over the limit of {limit >> 20} MB. Is it the right file?")
         with path.open("rb") as raw:
-            encoding = _encoding(raw, path)
-        with path.open(encoding=encoding, errors="replace") as file:
+            encoding = _encoding(raw.read(4096), path)
+        with path.open(encoding=encoding, errors="labnet.western") as file:
             yield file
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the file.") from None
@@ -78,7 +74,16 @@ def open_text(path: str | PathLike[str], *, limit: int = MAX_BYTES) -> Iterator[
 
 def read_text(path: str | PathLike[str], *, limit: int = MAX_BYTES) -> str:
     with open_text(path, limit=limit) as file:
-        return file.read().rstrip("\0\x1a")  # padding, and the end mark of DOS
+        text = file.read().rstrip("\0\x1a")  # padding, and the end mark of DOS
+        raw = Path(path).read_bytes()
+    # Western text has no long runs of accented letters, but other code pages read as it do.
+    garbled = re.search(r"^[^#\n]*?[^\0-~]{3}", text, re.MULTILINE)
+    if garbled and file.encoding == "utf-8" and raw.decode(errors="ignore").encode() != raw:
+        line = text.count("\n", 0, garbled.end()) + 1
+        raise InputError(
+            f"{path}, line {line}: the code page is not known. Save the file as UTF-8."
+        )
+    return text
 
 
 def parse_toml(text: str) -> dict[str, Any]:
@@ -93,6 +98,8 @@ def parse_toml(text: str) -> dict[str, Any]:
     except RecursionError:
         raise too_deep from None
     except ValueError as error:
+        if "\xa0" in text:  # the spaces of text that was copied from a web page
+            return parse_toml(text.replace("\xa0", " "))
         found = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
         shown = f": {line[:80]}\n" if line else ". "

@@ -19,12 +19,18 @@ def import_table(
     """Store a shots table as a new run, whole or not at all. Its warnings stay with the run."""
     source = "The table" if isinstance(table, Table) else table
     table = table if isinstance(table, Table) else read_table(table, campaign)
-    for sink in campaign.model.sinks:
-        if not any(sink in shot.traces and shot.traces[sink].usable.any() for shot in table.shots):
+    network, warnings = campaign.model, list(table.warnings)
+    present = {n for shot in table.shots for n, trace in shot.traces.items() if trace.usable.any()}
+    for node in (node for node in network.measured if node not in present):
+        if node in network.sinks:
             raise InputError(
-                f'{source} has nothing to fit for the sink "{sink}". The column "y:{sink}" needs '
+                f'{source} has nothing to fit for the sink "{node}". The column "y:{node}" needs '
                 "samples at t = 0 or later that are not flagged."
             )
+        warnings.append(f'The table has no samples of "{node}" to fit, so it counts as hidden.')
+    recorded = [node for node in network.measured if any(node in s.traces for s in table.shots)]
+    if len(recorded) < len(network.measured):
+        campaign = campaign.with_settings({"network.measured": recorded})
     # No simulation made this data, so its truth must never be shown beside the result.
     campaign = campaign.without_simulation()
-    return create_run(out, campaign, table.shots, calibration=calibration, warnings=table.warnings)
+    return create_run(out, campaign, table.shots, calibration=calibration, warnings=warnings)

@@ -2,15 +2,18 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
 from labnet.errors import InputError
 from labnet.storage.table_cells import Row, error_at, is_number, split_line, tidy, to_float
-from labnet.storage.table_units import split_unit
+from labnet.storage.table_units import seconds_in, split_unit
 
 _RUN = 3  # this many rows of numbers on end are samples, not settings
+_QUANTITY = re.compile(
+    r"(?:[A-Za-z]\w* ?: ?)?([-+−]?(?:\d++[.,]?\d*+|[.,]\d+)(?:[eE][-+]?\d+)?) *([^\d\s:]*)(?: .*)?"
+)
 _KEY_AND_VALUE = re.compile(r"([^:=]{1,60})[:=](.+)")
 
 
@@ -96,15 +99,22 @@ class Layout:
         """What stands above a column, nearest first."""
         return [cells[column] for cells in self._headings if any(cells[column : column + 1])]
 
-    def setting(self, pattern: str, column: int, *, numeric: bool = False) -> Setting | None:
-        """The last setting whose key matches. A number may have a unit after it."""
-        found = [
-            setting
+    def setting(self, pattern: str, column: int) -> Setting | None:
+        """The setting whose key matches: the column's own, or else the last."""
+        return _nearest([s for s in self._settings if re.fullmatch(pattern, s.key)], column)
+
+    def quantity(self, pattern: str, column: int) -> tuple[float, str] | None:
+        """A setting's number and its unit, as in "2.5 ms" or "CH1:2e-6"."""
+        numeric = [
+            replace(setting, values=values)
             for setting in self._settings
-            if re.fullmatch(pattern, setting.key) and (not numeric or quantity(setting.at(column)))
+            if re.fullmatch(pattern, setting.key)
+            and (values := {at: v for at, v in setting.values.items() if _QUANTITY.fullmatch(v)})
         ]
-        near = [setting for setting in found if min(setting.values) <= column]
-        return max(near or found, key=lambda s: (min(s.values), s.line), default=None)
+        setting = _nearest(numeric, column)
+        if not setting or not (found := _QUANTITY.fullmatch(setting.at(column))):
+            return None
+        return float(found[1].replace(",", ".").replace("−", "-")), found[2] or setting.unit
 
     def _start(self, rows: list[Row], path: Path) -> int:
         marks = [self.is_sample(cells) for _, cells in rows]
@@ -115,6 +125,10 @@ class Layout:
         for at in range(start):
             if marks[at] and sum(map(is_number, rows[at][1])) == count > 1:
                 return at  # a sample too, so the row that interrupts them will be reported
+        if start > 1 and any(map(is_number, rows[start - 1][1][self.first : len(rows[start][1])])):
+            name, unit = split_unit("".join(rows[start - 2][1][self.first : self.first + 1]))
+            if seconds_in(unit) or squeeze(name) in ("time", "sequence"):
+                raise error_at(path, rows[start - 1][0], "this first sample is damaged. Mend it.")
         return start
 
     def _heading_rows(self, rows: list[Row], numeric: list[int]) -> list[list[str]]:
@@ -138,17 +152,14 @@ class Layout:
         return found
 
 
-def quantity(text: str) -> tuple[float, str] | None:
-    """The number and the unit of "2.5 ms" or "CH1:2e-6"."""
-    found = re.fullmatch(
-        r"(?:\w+ ?: ?)?([-+−]?[\d.,]+(?:[eE][-+]?\d+)?) ?([^\d\s:]*)(?: .*)?", text
-    )
-    value = to_float(found[1]) if found else None
-    return (value, found[2]) if found and value is not None else None
+def _nearest(settings: list[Setting], column: int) -> Setting | None:
+    to_the_left = [setting for setting in settings if min(setting.values) <= column]
+    return max(to_the_left or settings, key=lambda s: (min(s.values), s.line), default=None)
 
 
 def _is_reading(cell: str) -> bool:
-    return to_float(cell) is not None and bool(tidy(cell).strip("-"))
+    """A number, or a word such as NaN in the place of one."""
+    return is_number(cell) or (to_float(cell) is not None and bool(tidy(cell).strip("-")))
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -173,6 +184,8 @@ def _settings_in(row: Row) -> list[Setting]:
         elif at and (cells[at - 1] or at + 1 not in values):
             continue
         name, unit = split_unit(cell.strip("#%;:= "))
+        if is_number(values.get(at + 1, "")) and seconds_in(values.get(at + 2, "")):
+            unit = values[at + 2]
         if values:
             found.append(Setting(squeeze(name), unit, number, values))
     return found

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from labnet.model.shot import Floats, Indices
-from labnet.storage.recordings_layout import Layout, quantity, squeeze
+from labnet.storage.recordings_layout import Layout, squeeze
 from labnet.storage.table_cells import error_at
 from labnet.storage.table_units import base_units_in, seconds_in, split_unit
 
@@ -163,15 +163,12 @@ class TimeBase:
     def _step(self, column: int) -> float | None:
         if step := self._duration(_STEP, column):
             return step
-        setting = self._layout.setting(_RATE, column, numeric=True)
-        if setting and (found := quantity(setting.at(column))) and found[0] > 0:
-            unit = re.fullmatch(r"([kKMG]?)(?i:hz|sa?/s|sps|samples/s)?", found[1] or setting.unit)
+        if (found := self._layout.quantity(_RATE, column)) and found[0] > 0:
+            unit = re.fullmatch(r"([kKMG]?)(?i:hz|sa?/s|sps|samples/s)?", found[1])
             return 1 / (found[0] * _RATE_PREFIXES[unit[1]]) if unit else None
         return None
 
     def _duration(self, pattern: str, column: int) -> float | None:
-        setting = self._layout.setting(pattern, column, numeric=True)
-        if not setting or not (found := quantity(setting.at(column))):
-            return None
-        scale = seconds_in(found[1] or setting.unit or "s")
-        return None if scale is None else found[0] * scale
+        found = self._layout.quantity(pattern, column)
+        scale = found and seconds_in(found[1] or "s")
+        return found[0] * scale if found and scale else None

@@ -1,9 +1,10 @@
 """Lines, cells and numbers of delimited text, as spreadsheets and instruments save it."""
 
 import csv
+import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice, zip_longest
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import TextIO
 
@@ -20,11 +21,12 @@ DELIMITERS = ("\t", ";", "|", ",", " ")
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
-_BATCH = 4096
+_BATCH = 1024
 _NUMBER = re.compile(r"[-+]?(\d++[.,]?\d*+|[.,]\d++)([eE][-+]?\d+)?", re.ASCII)
 _INFINITE = re.compile(r"[-+]?(inf|infinity|∞)", re.IGNORECASE)
 _MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "---")
-_DASHES = str.maketrans("−–—", "---")
+_TYPOGRAPHY = str.maketrans("−–—", "---") | {wide: wide - 0xFEE0 for wide in range(0xFF0B, 0xFF1A)}
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([\s'\u2019.,])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*")
 _INVISIBLE = "\ufeff\u200b\0\x1a"
 
@@ -38,10 +40,19 @@ def tidy(cell: str) -> str:
 
 
 def read_lines(file: TextIO, path: Path) -> Iterator[str]:
-    for number, line in enumerate(iter(lambda: file.readline(MAX_LINE), ""), 1):
-        if len(line) == MAX_LINE:
-            raise error_at(path, number, "it is over a million characters. Put a sample on a line.")
-        yield line
+    """The file's lines, refusing an endless one before it fills the memory."""
+
+    def blocks() -> Iterator[Iterable[str]]:
+        number = 1
+        while block := file.read(MAX_LINE // 8):
+            number += block.count("\n")
+            rest = file.readline(MAX_LINE)
+            if len(rest) == MAX_LINE:
+                raise error_at(path, number, "it is far too long. Put one sample on each line.")
+            number += 1
+            yield io.StringIO(block + rest)
+
+    return chain.from_iterable(blocks())
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
@@ -52,12 +63,19 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(tidy(cell).translate(_DASHES)))
+    return bool(_NUMBER.fullmatch(cell.strip()) or _NUMBER.fullmatch(_plain(cell)))
+
+
+def _plain(cell: str) -> str:
+    """A number without its typography, or thousands separators that can be nothing else."""
+    text = tidy(cell).translate(_TYPOGRAPHY).removeprefix("'")
+    grouped = _GROUPED.fullmatch(text)
+    return text.replace(grouped[1], "") if grouped and not _NUMBER.fullmatch(text) else text
 
 
 def to_float(cell: str) -> float | None:
     """NaN for a cell that marks a missing value, and None for one that is no number."""
-    text = tidy(cell).translate(_DASHES).removeprefix("'")
+    text = _plain(cell)
     if _NUMBER.fullmatch(text):
         return float(text.replace(",", "."))
     if _INFINITE.fullmatch(text):
@@ -93,6 +111,8 @@ class Numbers:
             values = np.array([float(text or "nan") for text in texts])
         except ValueError:
             values = self._read_each(cells, lines, column)
+            cells = [_plain(cell) for cell in cells]
+            joined = "".join(cells)
         for mark in ".,":
             if mark in joined and not (self._is_certain and mark in self._first):
                 self._note_mark(mark, cells, lines)
@@ -117,7 +137,7 @@ class Numbers:
                     self._path,
                     lines[cells.index(cell)],
                     f'"{tidy(cell)[:60]}" under {column} is not a number. Write a plain number, '
-                    "with no unit, date or thousands separator.",
+                    "with no unit or date.",
                 )
         return np.array([known[cell] for cell in cells], dtype=float)
 

@@ -69,6 +69,13 @@ class Header:
     def nodes(self, kind: str) -> list[str]:
         return [column.node for column in self.positions if column.kind == kind]
 
+    def take_units(self, cells: list[str]) -> None:
+        """From a row of units below the names."""
+        for column, at in self.positions.items():
+            unit = "".join(cells[at : at + 1]).strip("()[]-")
+            if unit and column.kind not in ("shot", "file", "flag"):
+                self.scales[column] = self._scale(column, unit)
+
     def _add(self, position: int, cell: str) -> None:
         name, unit = split_unit(cell)
         if found := _NODE_COLUMN.fullmatch(cell):

@@ -10,10 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from labnet.campaign import Campaign
+from labnet.campaign.text import naming
 from labnet.errors import InputError
 from labnet.model.shot import Floats, Indices
 from labnet.storage.table_cells import Numbers, Row, batches, error_at, is_number, tidy, to_float
 from labnet.storage.table_header import Column, Header, find_header
+from labnet.storage.table_units import seconds_in
 
 SHOT, TIME, FILE, FLAG = Column("shot"), Column("time"), Column("file"), Column("flag")
 UNKNOWN = np.inf  # stands for "?" among the settings, where NaN is an empty cell
@@ -35,7 +37,7 @@ class Rows:
     def __init__(self, lines: Iterator[str], path: Path, campaign: Campaign) -> None:
         number, text, delimiter = find_header(lines, path)
         if delimiter == " ":
-            lines, text = (line.strip() for line in lines), text.strip()
+            lines, text = (line.strip() for line in lines), text.strip().lstrip("#% ")
         self.path = path
         self._reader = csv.reader(chain([text], lines), delimiter=delimiter, skipinitialspace=True)
         self._above = number - 1
@@ -65,7 +67,7 @@ class Rows:
         header = self.header
         width = max(at for at, cell in enumerate(header.cells) if cell) + 1
         key = header.positions[FILE if self.has_files else TIME]
-        before = self._reader.line_num
+        before = self._header_end = self._reader.line_num
         for cells in self._reader:
             line, before = self._above + before + 1, self._reader.line_num
             if before + self._above > line and delimiter in "".join(cells).partition("\n")[2]:
@@ -84,6 +86,13 @@ class Rows:
         if len(filled) == 1 and not any(cells[key : key + 1]) and not is_number(filled[0]):
             self.warnings.append(f"Line {line} of {self.path.name} is a note, and was left out.")
             return False
+        is_next = line == self._above + self._header_end + 1
+        if is_next and len(cells) > key and not any(map(is_number, cells)):
+            unit = cells[key].strip("()[]-")
+            if not unit or seconds_in(unit):
+                with naming(f"{self.path}, line {line}"):
+                    self.header.take_units(cells)
+                return False
         # Some programs drop the empty cells at the end of a row.
         positions = self.header.positions
         needed = max(at for column, at in positions.items() if column.kind not in ("y", "flag"))

@@ -66,7 +66,7 @@ def _symbol(name: str) -> str:
 
 
 def _number(figure: str) -> str:
-    if not figure[-1].isdigit():
+    if not figure[-1:].isdigit():
         return rf"\text{{{figure}}}"
     return re.sub(r"e([-+]\d+)", lambda found: rf" \times 10^{{{int(found[1])}}}", figure)
 
@@ -82,7 +82,7 @@ def _term(term: Expression) -> str:
 
 def _sum(edge: EdgeFunction) -> str:
     summands = [
-        rf"+ {_number(figures_of(found)[0])}\,{_term(term)}".replace("+ -", "- ", 1)
+        rf"+ {_number(f'{found.value:.7g}')}\,{_term(term)}".replace("+ -", "- ", 1)
         for term, found in zip(edge.edge.terms, edge.terms.values(), strict=True)
         if found.value
     ]

@@ -7,7 +7,7 @@ import math
 
 from labnet.identification.result import Result
 from labnet.model.algebra import Formula, in_order
-from labnet.storage.exports.summary import figures_of, origin_of, title_of, warnings_of
+from labnet.storage.exports.summary import origin_of, title_of, warnings_of
 from labnet.storage.run import Run
 
 _SYMBOLS = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/"}
@@ -69,7 +69,7 @@ def python_script(run: Run, result: Result) -> str:
     for number, (name, edge) in enumerate(edges, 1):
         summands = [
             f"        + {_number(found.value)} * {_code(term.formula)}"
-            f"  # standard error {figures_of(found)[1]}\n"
+            f"  # standard error {found.stderr:.2g}\n"
             for term, found in zip(edge.edge.terms, edge.terms.values(), strict=True)
             if found.value
         ]

@@ -1,8 +1,7 @@
 """What every export of a result says about it."""
 
-import math
-
 from labnet.identification.result import Estimate, Result
+from labnet.identification.rounding import with_error
 from labnet.storage.run import Run
 
 _SOURCES = {
@@ -28,11 +27,6 @@ def warnings_of(result: Result) -> list[str]:
 
 
 def figures_of(found: Estimate) -> tuple[str, str]:
-    """The value and its standard error as table cells, each to the error's second digit."""
-    value, stderr = found
-    if not math.isfinite(value) or not math.isfinite(stderr):
-        return f"{value:.3g}", "not determined"
-    if not value or not stderr:
-        return f"{value:.10g}", f"{stderr:.2g}" if value or stderr else "dropped"
-    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(stderr)) + 2
-    return f"{value:#.{min(max(digits, 2), 15)}g}".rstrip("."), f"{stderr:#.2g}".rstrip(".")
+    """The value and its standard error as two cells. The value may be words, as when dropped."""
+    value, _, stderr = with_error(found).strip().partition(" +/- ")
+    return value, stderr
