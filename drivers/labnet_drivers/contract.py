@@ -22,7 +22,8 @@ from labnet.acquisition.rig_wiring import SIMULATED
 from labnet.campaign import Campaign
 from labnet.errors import InputError, Interrupted, LabnetError, did_you_mean
 from labnet.model.shot import Pulse, Shot, ShotPlan
-from labnet_drivers.plant import Motion, Plant
+from labnet_drivers.plant import Plant
+from labnet_drivers.plant_motion import Motion
 
 _AGREEMENT = 0.02  # of the amplitude: room for a converter's steps, and none for a wrong factor
 

@@ -9,7 +9,8 @@ from labnet.acquisition.protocols import DeviceContext, Drive, Sampling, Trigger
 from labnet.campaign import Campaign
 from labnet.errors import RigError
 from labnet.model.shot import Floats, Mask, Pulse, Range, Trace
-from labnet_drivers.plant import Motion, Plant
+from labnet_drivers.plant import Plant
+from labnet_drivers.plant_motion import Motion
 
 _PART = 0.05  # seconds of samples that a shot in real time delivers at once
 

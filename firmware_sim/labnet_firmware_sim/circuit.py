@@ -3,16 +3,17 @@
 import numpy as np
 
 from labnet.campaign import Campaign
+from labnet.campaign.hardware import SensorImperfections
 from labnet.errors import RigError
 from labnet.model.shot import Floats
-from labnet_drivers.plant import Motion, Plant
+from labnet_drivers.plant import Plant
+from labnet_drivers.plant_motion import Motion
 
 OVERLOAD = 1e9  # volts from a saturated sensor: past every instrument's range, so each flags it
 
 
 class Circuit:
     def __init__(self, campaign: Campaign) -> None:
-        self._devices = campaign.devices
         self._plant = Plant(campaign)
         self._motion = Motion(self._plant)
         self._driven = {
@@ -20,6 +21,12 @@ class Circuit:
             for name, device in campaign.devices.items()
             for node, wire in device.actuates.items()
         }
+        self._taps: dict[tuple[str, int], tuple[str | None, float, SensorImperfections]] = {}
+        for name, device in campaign.devices.items():
+            for node, wire in device.measures.items():
+                self._taps[name, wire.channel] = (node, wire.scale, self._plant.sensor(node))
+            if probe := device.probe:
+                self._taps[name, probe.channel] = (None, probe.scale, self._plant.simulation.probe)
         self.levels = dict.fromkeys(self._driven, 0.0)
         self._areas: dict[tuple[str, int], float] = {}
         self._changed = 0.0
@@ -53,14 +60,15 @@ class Circuit:
         return np.full(len(times), OVERLOAD)
 
     def _volts(self, device: str, channel: int, times: Floats, aperture: float) -> Floats:
-        table = self._devices[device]
-        taps = [(node, wire, self._plant.sensor(node)) for node, wire in table.measures.items()]
-        probe = [(self.probed, table.probe, self._plant.simulation.probe)] if table.probe else []
-        for node, wire, sensor in (*taps, *probe):
-            if wire.channel == channel:
-                values, clipped = self._motion.read(node, sensor, times, self.random, aperture)
-                return np.where(clipped, np.sign(values) * OVERLOAD, values) / wire.scale
-        return np.zeros(len(times))
+        if (device, channel) not in self._taps:
+            return np.zeros(len(times))
+        node, scale, sensor = self._taps[device, channel]
+        values, clipped = self._motion.read(
+            node or self.probed, sensor, times, self.random, aperture
+        )
+        volts = values / scale
+        volts[clipped] = np.copysign(OVERLOAD, volts[clipped])
+        return volts
 
     def hold_reset(self, held: bool, time: float) -> None:
         self._motion.hold(time, held)

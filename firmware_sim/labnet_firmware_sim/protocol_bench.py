@@ -42,9 +42,8 @@ class RtsAdapter:
             if data := self.port.receive():
                 list(self._manager.filter(data))  # applies the modem lines, and drops the rest
             elif self.port.accept():
-                self._manager = rfc2217.PortManager(
-                    Serial(self.local_address), SimpleNamespace(write=self.port.send)
-                )
+                ends: Any = Serial(self.local_address), SimpleNamespace(write=self.port.send)
+                self._manager = rfc2217.PortManager(*ends)
             else:
                 return
 

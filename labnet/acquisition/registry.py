@@ -71,7 +71,7 @@ def device_context(
         outputs=tuple(wire.channel for wire in table.actuates.values()),
         inputs=tuple(dict.fromkeys(wire.channel for wire in inputs)),
         clock=clock,
-        log=log,
+        log=lambda text: log(f'Device "{name}": {text}'),
         options=table.options,
         emulated=emulated_at is not None,
     )

@@ -94,7 +94,9 @@ def lend_probe(campaign: Campaign) -> Campaign:
     given = table.model_dump(exclude_unset=True)
     for channel in sorted({1, 2, 3, 4} - {wire.channel for wire in used}):
         spare = given | {"probe": {"channel": channel, "scale": used[0].scale}}
-        context = device_context(name, DeviceSection(**spare), VirtualTime(), print, "emulated")
+        context = device_context(
+            name, DeviceSection.model_validate(spare), VirtualTime(), print, "emulated"
+        )
         with suppress(InputError):  # the driver refuses a channel that it lacks
             load_driver(name, table.driver)(context)
             return _with_device(campaign, name, spare)

@@ -13,7 +13,8 @@ from labnet.acquisition.rig import PROBE, open_rig
 from labnet.campaign import Calibration, Campaign
 from labnet.errors import InputError, Interrupted, RigError
 from labnet.model.shot import Pulse, ShotPlan
-from labnet_drivers.plant import Motion, Plant
+from labnet_drivers.plant import Plant
+from labnet_drivers.plant_motion import Motion
 
 T = 0.1 * np.arange(11)
 LINE = {"a -> b": "2*x"}
@@ -88,6 +89,18 @@ def test_a_converter_rounds_and_flags_what_it_clips(build):
     trace = fire(campaign, {"a": 0.47}).traces["b"]
     assert_allclose(trace.values, np.minimum(np.round(0.94 * T / 0.08) * 0.08, 0.64))
     assert trace.flags["clipped"].tolist() == [7, 8, 9, 10]
+
+
+@pytest.mark.parametrize("edge", ["x^3", "sin(40*x)", "max(x - 0.45, 0)"])
+def test_single_readings_agree_with_readings_in_bulk(build, edge):
+    plant, times = Plant(build({"a -> b": edge})), np.linspace(0, 1, 201)
+    single, bulk = Motion(plant), Motion(plant)
+    states = []
+    for level, part in ((1.0, times[:150]), (-2.0, times[150:])):
+        for motion in (single, bulk):
+            motion.drive(part[0], np.array([level, 0.0]))
+        states += [single.states(np.array([time]))[0] for time in part]
+    assert_allclose(states, bulk.states(times), atol=1e-10)
 
 
 def test_an_aperture_averages(build):
