@@ -13,7 +13,7 @@ from labnet.model.shot import Floats, Shot, Trace
 
 FALSE_ALARMS = 0.01  # the share of runs on a steady rig that warn, at most, however long they are
 _NEGLIGIBLE = 1e-3  # of the response: no real rig repeats itself exactly
-_LARGER = 3.0  # how much harder a shot must excite a node to replace that node's reference
+_LARGER = 3.0  # how much harder a shot must excite a node to replace a baseline
 
 
 def reference_interval(campaign: Campaign, total: int) -> int:
@@ -32,39 +32,43 @@ class _Baseline:
 class DriftWatch:
     """Depends only on the shots that it is shown, so a resumed run rebuilds it from the file.
 
-    Each excited node has a baseline among the design's own shots. Repeating those is as safe as
-    the design, and covers every actuator in turn.
+    The baselines are the design's own shots, so repeating them is as safe as the design. Each
+    excited node has one in either half of its range: where an edge is flat, a gain does not show.
     """
 
     def __init__(self, campaign: Campaign) -> None:
         self._campaign = campaign
-        self._baselines: dict[str, _Baseline] = {}
+        self._baselines: dict[tuple[str, bool], _Baseline] = {}
         self._scatter: dict[str, tuple[float, int]] = {}  # by sensor: squares, degrees of freedom
         self._tests = 0
+        self._has_warned = False
 
     def see(self, shot: Shot) -> None:
         """Consider a shot of the design as a baseline."""
         for node, size in _commands(shot).items():
-            known = self._baselines.get(node)
+            place = node, size > sum(self._campaign.amplitude(node)) / 2
+            known = self._baselines.get(place)
             if abs(size) > _LARGER * (known.size if known else 0) and self._is_in_range(shot):
-                self._baselines[node] = _Baseline(shot.index, abs(size), shot.index)
+                self._baselines[place] = _Baseline(shot.index, abs(size), shot.index)
 
-    def choose(self) -> int | None:
-        """The index of the baseline that has waited longest."""
-        oldest = min(self._baselines.values(), key=lambda known: known.last_fired, default=None)
+    def choose(self, fired: int) -> int | None:
+        """The index of the baseline that has waited longest, unless all were just repeated."""
+        waiting = [known for known in self._baselines.values() if known.last_fired < fired]
+        oldest = min(waiting, key=lambda known: known.last_fired, default=None)
         return oldest.index if oldest else None
 
     def judge(self, baseline: Shot, repeat: Shot, fired: int) -> str | None:
-        """A warning, if the repeat differs from its baseline by more than noise."""
+        """A warning, the first time that a repeat differs from its baseline by more than noise."""
         from scipy.special import fdtrc
 
         for known in self._baselines.values():
             if known.index == baseline.index:
                 known.last_fired = fired
+        if self._has_warned:
+            return None
         self._tests += 1
         # These levels add up to FALSE_ALARMS over any number of tests.
         level = FALSE_ALARMS / (self._tests * (self._tests + 1) * len(baseline.traces))
-        warning = None
         for node, before in baseline.traces.items():
             times, mean, difference = _paired(before, repeat.traces[node])
             if len(times) < 2:
@@ -78,13 +82,14 @@ class DriftWatch:
             change, response = _rms(smooth), _rms(mean)
             excused = _NEGLIGIBLE * response + _delivery_error(baseline, repeat, node, times, mean)
             if change > excused and fdtrc(rank, freedom, ratio) < level:
-                warning = (
+                self._has_warned = True
+                return (
                     f"The rig has drifted: shot {baseline.index + 1}, repeated as a reference "
                     f'after shot {fired}, differs by {change:.2g} at node "{node}" (its response '
                     f"is {response:.2g}), more than noise explains. The error bars leave this out. "
                     "Check the rig's temperature, connections and reset, and calibrate again."
                 )
-        return warning
+        return None
 
     def _is_in_range(self, shot: Shot) -> bool:
         for node, trace in shot.traces.items():

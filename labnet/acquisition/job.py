@@ -58,7 +58,7 @@ class Job:
         select: bool,
     ) -> Self:
         require_free(Path(path))
-        require_method(method)
+        require_method(method, select)
         campaign = campaign if isinstance(campaign, Campaign) else Campaign.load(campaign)
         if method == "derivative":
             require_applicable(campaign)
@@ -126,7 +126,10 @@ def as_calibration(given: Calibration | File | None) -> Calibration | None:
     return given if given is None or isinstance(given, Calibration) else Calibration.load(given)
 
 
-def require_method(method: str) -> None:
+def require_method(method: str, select: bool) -> None:
+    """Refuse now what the fit would refuse after the last shot."""
+    if select and method == "derivative":
+        raise InputError("Term selection needs the trajectory method. Leave out one of the two.")
     if method not in ("trajectory", "derivative"):
         raise InputError(f'There is no method "{method}". Choose trajectory or derivative.')
 

@@ -28,7 +28,7 @@ def identify(
     `calibration` takes the place of the run's own, and `campaign` brings other dictionaries.
     `interim` asks for a quick estimate, of bounded cost and without the checks.
     """
-    require_method(method)
+    require_method(method, select)
     run = Run.open(run)
     campaign = (campaign or run.campaign).without_simulation()
     calibration = as_calibration(calibration) or run.calibration
@@ -81,15 +81,8 @@ def largest_error(result: Result) -> float:
 
 
 def _require_recorded_nodes(campaign: Campaign, shots: list[Shot]) -> None:
-    network = campaign.model
-    excited = {node for shot in shots for node in (*shot.pulses, *shot.inputs)}
-    if missing := sorted(excited - set(network.nodes)):
-        raise InputError(
-            f'The run excited node "{missing[0]}", which these edges do not name. Keep it in them.',
-            key="network.edges",
-        )
     recorded = {node for shot in shots for node in shot.traces}
-    if missing := [node for node in network.measured if node not in recorded]:
+    if missing := [node for node in campaign.model.measured if node not in recorded]:
         raise InputError(
             f'The run has no samples of node "{missing[0]}". Take it out of the measured nodes.',
             key="network.measured",

@@ -48,7 +48,6 @@ class Session:
         self._path = job.path.absolute()
         self._writer = RunWriter(self._path)
         self._watch = DriftWatch(job.campaign)
-        self._has_drifted = False
         self._warned: set[str] = set()
 
     def acquire(self) -> None:
@@ -148,7 +147,7 @@ class Session:
                 self._writer.add_batch(self._fired, batch.plans, batch.estimate)
                 pending.extend(batch.plans)
             if every and self._fired % every == 0:
-                self._fire_reference(rig)
+                self._fire_references(rig, 1)
             if not self._may_fire(rig):
                 self._notice("info", f"The time was up after {self._fired} shots.")
                 self._writer.set(ending="max_time")
@@ -156,7 +155,7 @@ class Session:
             self._fire(rig, pending.popleft(), len(pending))
             live.shots_committed(self._fired)
         if every and self._fired >= every:
-            self._fire_reference(rig)
+            self._fire_references(rig, self._fired // every)
 
     def _may_fire(self, rig: Rig) -> bool:
         """Wait out a pause, and say whether there is time for another shot."""
@@ -189,31 +188,29 @@ class Session:
         total = max(self._total, self._fired + queued)
         emit(ShotCommitted(shot, self._fired, total, self._time.left(total - self._fired)))
 
-    def _fire_reference(self, rig: Rig) -> None:
-        index = self._watch.choose()
-        is_done = self._repeats and self._repeats[-1][1] == self._fired
-        if index is None or is_done or not self._may_fire(rig):
-            return
-        [plan] = self.run.plans(index, index + 1)
-        repeat = rig.shoot(len(self._repeats), plan, kind="reference")
-        warning = self._watch.judge(self.run.shot(index), repeat, self._fired)
-        if warning and not self._has_drifted:
-            self._has_drifted = True
-            self._warn(warning)
-        self._writer.add_shot(repeat, self._time.spend(), repeats=index, follows=self._fired)
-        self._repeats.append((index, self._fired))
+    def _fire_references(self, rig: Rig, most: int) -> None:
+        """Up to so many after the current shot, counting those of an earlier sitting."""
+        while sum(follows == self._fired for _, follows in self._repeats[-most:]) < most:
+            index = self._watch.choose(self._fired)
+            if index is None or not self._may_fire(rig):
+                return
+            [plan] = self.run.plans(index, index + 1)
+            repeat = rig.shoot(len(self._repeats), plan, kind="reference")
+            if warning := self._watch.judge(self.run.shot(index), repeat, self._fired):
+                self._warn(warning)
+            self._writer.add_shot(repeat, self._time.spend(), repeats=index, follows=self._fired)
+            self._repeats.append((index, self._fired))
 
     def _recall_references(self) -> None:
         """Bring the drift watch to where an unbroken run would have it."""
-        due = {follows: (number, index) for number, (index, follows) in enumerate(self._repeats)}
+        due = deque(enumerate(self._repeats))
         for fired, shot in enumerate(self.run.iter_shots(), 1):
             if self.cancel.is_set():
                 raise Interrupted("Stopped.")
             self._watch.see(shot)
-            if fired in due:
-                number, index = due[fired]
-                pair = self.run.shot(index), self.run.shot(number, "reference")
-                self._has_drifted |= bool(self._watch.judge(*pair, fired))
+            while due and due[0][1][1] == fired:
+                number, (index, _) = due.popleft()
+                self._watch.judge(self.run.shot(index), self.run.shot(number, "reference"), fired)
 
     def _notice(self, level: Literal["info", "warning"], message: str) -> None:
         self._writer.log(level, message)

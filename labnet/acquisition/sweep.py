@@ -70,7 +70,7 @@ def sweep(
     second call goes on from what the folder holds. Simulated members run on the executor, whose
     workers must see the folder, and those with devices run here in turn.
     """
-    require_method(method)
+    require_method(method, select)
     base = campaign if isinstance(campaign, Campaign) else Campaign.load(campaign)
     folder, calibration = Path(folder).absolute(), as_calibration(calibration)
     points = _points({**(grid or {}), **({} if seeds is None else {"seed": seeds})}, base.seed)

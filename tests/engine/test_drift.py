@@ -19,8 +19,8 @@ def test_a_small_drift_warns(drift):
 
 def test_references_are_not_counted_and_a_steady_run_is_silent(campaign, path, table):
     run = labnet.acquire(campaign.with_settings({"experiment.reference_every": 5}), path)
-    assert [follows for _, follows in run.repeats()] == [5, 10, 15, 16]
-    assert (run.count, len(run.references()), run.warnings) == (16, 4, [])
+    assert [follows for _, follows in run.repeats()] == [5, 10, 15, 16, 16, 16]
+    assert (run.count, len(run.references()), run.warnings) == (16, 6, [])
     assert table(run) == table(labnet.acquire(campaign, path.with_name("plain")))
 
 

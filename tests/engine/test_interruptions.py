@@ -65,7 +65,7 @@ def test_a_full_disk_leaves_a_safe_rig_and_a_run_to_resume(campaign, path, table
     with monkeypatch.context() as patch, pytest.raises(StorageError, match="disk is full"):
         connect = sqlite3.connect
         patch.setattr(sqlite3, "connect", lambda *a, **k: connect(*a, factory=SmallDisk, **k))
-        patch.setattr(Devices, "make_safe", made_safe.append)
+        patch.setattr(Devices, "make_safe", lambda _: made_safe.append(True))
         labnet.acquire(campaign, path)
     assert made_safe and 0 < labnet.Run.open(path).count < 16
     assert table(labnet.resume(path)) == table(labnet.acquire(campaign, path.with_name("whole")))
@@ -116,7 +116,7 @@ def test_an_emulated_run_logs_retries_resumes_and_says_it_is_uncalibrated(exampl
     campaign = labnet.Campaign.load(examples / "path3-board.toml", overrides=settings)
     run = labnet.resume(stop_at(Scheduler.new(campaign, path, emulate=True), 7))
     assert (run.rig_kind, run.count) == ("emulated", 12)
-    assert any(entry.level == "warning" and "board" in entry.message for entry in run.log())
+    assert any(entry.level == "warning" and "again" in entry.message for entry in run.log())
     assert any("nominal gains" in warning for warning in labnet.identify(run).warnings)
 
 

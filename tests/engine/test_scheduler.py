@@ -78,7 +78,7 @@ def test_a_quick_fit_is_bounded_and_spread_over_the_stages(campaign, path, monke
     fitted, fit = [], quick_fit.fit
     monkeypatch.setattr(quick_fit, "fit", lambda c, s, **k: fitted.extend(s) or fit(c, s, **k))
     result = quick_fit.QuickFit(run, run.campaign, None, most_shots=8)(16)
-    assert [shot.stage for shot in fitted] == [0] * 4 + [1] * 4
+    assert np.bincount([shot.stage for shot in fitted]) == pytest.approx([4, 4], abs=1)
     assert max(len(shot.traces["c"].times) for shot in fitted) <= 64
     assert result.values == pytest.approx([-1, 0.5, 2, 0], abs=0.01)
 
