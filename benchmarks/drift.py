@@ -29,8 +29,8 @@ def warns(seed: int, *, samples: int, noise: float, gain=0.0, offset=0.0, refere
 
 
 if __name__ == "__main__":
-    runs = int(sys.argv[1]) if sys.argv[1:] else 2000
-    print(f"Share of {runs} runs that warn. On a steady rig the promise is {FALSE_ALARMS:.0%}.")
+    runs = int(sys.argv[1]) if sys.argv[1:] else 5000
+    print(f"Share of {runs} runs that warn. On a steady rig the promise is {FALSE_ALARMS:.1%}.")
     cases = [
         ("steady, noise 0.1", {"noise": 0.1}),
         ("steady, noise 0.001", {"noise": 1e-3}),
@@ -40,4 +40,4 @@ if __name__ == "__main__":
     ]
     for name, case in cases:
         shares = [np.mean([warns(s, samples=n, **case) for s in range(runs)]) for n in (10, 51)]
-        print(f"{name:34}{shares[0]:7.1%} at 10 samples{shares[1]:7.1%} at 51")
+        print(f"{name:34}{shares[0]:8.2%} at 10 samples{shares[1]:8.2%} at 51")

@@ -11,7 +11,7 @@ import numpy as np
 from labnet.campaign import Campaign
 from labnet.model.shot import Floats, Shot, Trace
 
-FALSE_ALARMS = 0.01  # the share of runs on a steady rig that warn, at most, however long they are
+FALSE_ALARMS = 1e-3  # the share of runs on a steady rig that warn, at most, however long they are
 _NEGLIGIBLE = 1e-3  # of the response: no real rig repeats itself exactly
 _LARGER = 3.0  # how much harder a shot must excite a node to replace a baseline
 

@@ -107,9 +107,9 @@ class Session:
         self._total = int(job.design.total(job.campaign))
         meta = {"status": "running", "design": job.origin, "total": self._total, "ending": None}
         if not job.earlier:
-            rest = {"rig_kind": rig.kind, "identities": identities}
-            rest |= {"method": job.method, "select": job.select}
-            with new_file(self._path, job.campaign, job.calibration, meta | rest):
+            on_rig = {"rig_kind": rig.kind, "identities": identities}
+            to_fit = {"method": job.method, "select": job.select}
+            with new_file(self._path, job.campaign, job.calibration, {**meta, **on_rig, **to_fit}):
                 pass
         self._fired = self.run.count
         if job.takes_over and job.origin and job.origin["first"] != self._fired:

@@ -210,7 +210,7 @@ def _write_summary(path: Path, rows: list[Row]) -> None:
         return text_cell(json.dumps(value) if isinstance(value, list | dict) else value or "")
 
     columns = list(dict.fromkeys(name for row in rows for name in row))
-    lines = [columns, *([row.get(name) for name in columns] for row in rows)]
+    lines: list[list[Any]] = [columns, *([row.get(name) for name in columns] for row in rows)]
     text = "".join(",".join(map(cell, line)) + "\n" for line in lines)
     with replacing(path) as file:
         file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))

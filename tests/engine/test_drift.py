@@ -8,8 +8,11 @@ from labnet.acquisition.rig import Rig
 
 
 @pytest.mark.parametrize("samples", [2, 10, 51])
-def test_a_steady_rig_seldom_warns(samples):
-    assert sum(warns(seed, samples=samples, noise=0.05, references=3) for seed in range(200)) <= 5
+def test_a_steady_rig_warns_at_the_stated_rate(samples, monkeypatch):
+    # The first three tests spend three quarters of the rate: 30 of 200 runs, give or take 5.
+    monkeypatch.setattr("labnet.acquisition.drift.FALSE_ALARMS", 0.2)
+    alarms = sum(warns(seed, samples=samples, noise=0.05, references=3) for seed in range(200))
+    assert 15 <= alarms <= 45
 
 
 @pytest.mark.parametrize("drift", [{"gain": 0.01}, {"offset": 0.005}])
