@@ -1,5 +1,6 @@
 """The adaptive design: a short pass of the paper's, then the shots that cut the variance most."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from labnet.campaign import Campaign
 from labnet.design.belief import SAFE, Belief
 from labnet.design.excitation import bounds, excited_span, to_plans
+from labnet.design.learning import learn
 from labnet.design.paper import (
     SMALL_BATCH,
     Batch,
@@ -20,7 +22,7 @@ from labnet.design.paper import (
 )
 from labnet.design.protocol import Progress
 from labnet.design.safety import safe_draws, uniform
-from labnet.model.shot import Floats, Indices, ShotPlan
+from labnet.model.shot import Floats, Indices, Shot, ShotPlan
 from labnet.model.stages import stages
 
 FURTHEST = 10.0  # times its amplitude: how far a node without a limit is driven on purpose
@@ -45,22 +47,20 @@ class AdaptiveDesign:
         count = min(size, self.total(campaign) - fired)
         if count <= 0:
             return []
+        belief, planned = learn(progress), len(stages(campaign.model))
         turns = range(-(-fired // _SPREAD), -(-(fired + count) // _SPREAD))
-        numbers = np.bincount([turn % len(stages(campaign.model)) for turn in turns], minlength=1)
         spread = [
             plan
-            for number in np.flatnonzero(numbers).tolist()
-            for plan in stage_shots(progress, Batch(number, int(numbers[number])))
+            for number, shots in Counter(turn % planned for turn in turns).items()
+            for plan in stage_shots(progress, Batch(number, shots), belief)
         ]
-        chosen = to_plans(campaign, _choose(progress, count - len(spread)), None)
-        stage = fired // size % len(stages(campaign.model))
-        return [*chosen, *spread] or stage_shots(progress, Batch(stage, count))
+        chosen = to_plans(campaign, _choose(progress, belief, count - len(spread)), None)
+        return [*chosen, *spread] or stage_shots(progress, Batch(fired % planned, count), belief)
 
 
-def _choose(progress: Progress, count: int) -> Floats:
+def _choose(progress: Progress, belief: Belief, count: int) -> Floats:
     """Pick from a pool greedily, breed the pool from the picks, and pick again."""
-    campaign, network = progress.campaign, progress.campaign.model
-    belief = Belief.of(campaign, progress.width, progress.estimate())
+    network = progress.campaign.model
     random = generator(progress, len(stages(network)))
     tails = {edge.tail for edge in network.edges} & set(progress.ranges)
     box = bounds(network, progress.ranges, tails)
@@ -69,7 +69,7 @@ def _choose(progress: Progress, count: int) -> Floats:
     bold = np.clip(uniform(random, box + np.outer([-0.25, 0.25], box[1] - box[0]), size), *box)
     bold *= random.uniform(size=bold.shape) < random.uniform(0.2, 1.5, (size, 1))
     levels = np.vstack([safe_draws(belief, box, size // 4, random), bold[bold.any(axis=1)]])
-    pool = _Pool(belief, levels)
+    pool = _Pool(belief, levels, progress.shots())
     for step in _MUTATIONS:
         parents = pool.levels[pool.pick(count)]
         if not len(parents):
@@ -83,17 +83,25 @@ def _choose(progress: Progress, count: int) -> Floats:
     return pool.levels[pool.pick(count)]
 
 
+def _clipping_level(shots: Sequence[Shot], node: str) -> float:
+    """The reading at which the node's sensor has run out of range, if it ever has."""
+    traces = [shot.traces[node] for shot in shots if node in shot.traces]
+    clipped = [trace.values[trace.flags["clipped"]] for trace in traces if "clipped" in trace.flags]
+    return float(np.nanmax(np.abs(np.concatenate([[0.0], *clipped])))) or np.inf
+
+
 class _Pool:
     """Shots that may be fired, each with what it would tell."""
 
-    def __init__(self, belief: Belief, levels: Floats) -> None:
+    def __init__(self, belief: Belief, levels: Floats, shots: Sequence[Shot]) -> None:
         self._belief, campaign = belief, belief.campaign
         self._free = [node for node in campaign.model.nodes if node not in belief.limits]
         self._furthest = np.zeros(0)
         if self._free:
             usual = np.quantile(self._peaks(levels), 0.5, axis=0, method="lower")
             spans = [np.abs(excited_span(campaign, node)).max() for node in self._free]
-            self._furthest = np.maximum(FURTHEST * np.array(spans), usual)
+            clipping = [_clipping_level(shots, node) for node in self._free]
+            self._furthest = np.minimum(np.maximum(FURTHEST * np.array(spans), usual), clipping)
         self.levels = levels[:0]
         self._effects: list[Floats] = []  # on the unknowns in units of the present errors
         self.add(levels)
@@ -105,9 +113,8 @@ class _Pool:
             levels = levels[(np.isfinite(peaks) & (peaks <= self._furthest)).all(axis=1)]
         levels = levels[belief.risk(levels) <= SAFE]
         self.levels = np.vstack([self.levels, levels])
-        noise = np.array([max(belief.noise.get(node, 1.0), 1e-50) for node in sensors])
         for effects in belief.effects(levels, sensors):
-            whitened = effects @ belief.root / noise[:, None, None]
+            whitened = effects @ belief.root
             axes = np.linalg.eigh(whitened @ whitened.swapaxes(2, 3))[1][..., -_RANK:]
             main = axes.swapaxes(2, 3) @ whitened
             self._effects.append(main.reshape(len(main), -1, main.shape[-1]))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from labnet.design.assessment import assess
 from labnet.design.belief import Belief
 from labnet.design.excitation import bounds, excited_nodes, excited_span
 from labnet.design.findings import quoted
-from labnet.design.forecast import certain, covariance, information, ranges_of, rehearse
+from labnet.design.forecast import covariance, ranges_of, rehearse
+from labnet.design.learning import information
 from labnet.design.safety import horizon_fault, round_down, safe_draws
 from labnet.errors import InputError
 from labnet.identification.result import EdgeFunction, Result
@@ -79,7 +80,7 @@ def advise(
     levels_of_noise, source = _noise(campaign, result, noise)
     campaign = campaign.without_simulation()
     values, warnings = _assumed_values(campaign, result)
-    belief = certain(campaign, values, levels_of_noise)
+    belief = Belief.certain(campaign, campaign.experiment.pulse, values, levels_of_noise)
     fault = horizon_fault(belief, _boxes(campaign))
     try:
         levels = rehearse(belief)
@@ -187,7 +188,7 @@ def _best_interval(belief: Belief) -> tuple[float, float]:
     def cost(step: int) -> float:
         if step not in errors:
             other = campaign.with_settings({"experiment.interval": interval(step)})
-            errors[step], suits[step] = _quick_error(certain(other, belief.values, belief.noise))
+            errors[step], suits[step] = _quick_error(replace(belief, campaign=other))
         return errors[step] if suits[step] or (step == 0 and not belief.limits) else math.inf
 
     best = next((step for step in range(0, -24, -1) if cost(step) < math.inf), 0)
@@ -218,8 +219,7 @@ def _quick_error(belief: Belief) -> tuple[float, bool]:
 def _reweighted(belief: Belief, levels: Floats, known: Floats) -> Floats:
     """The information if the best of the shots were repeated: a stand-in for adaptive choice."""
     sensors = belief.campaign.model.measured
-    noise = np.array([belief.noise[node] for node in sensors])[:, None, None]
-    effects = np.concatenate(list(belief.effects(levels, sensors))) / noise
+    effects = np.concatenate(list(belief.effects(levels, sensors)))
     weights = np.ones(len(levels))
     for _ in range(8):
         worth = np.sum((effects @ covariance(belief.campaign, known)) ** 2, axis=(1, 2, 3))

@@ -8,14 +8,13 @@ from typing import Self
 import numpy as np
 
 from labnet.campaign import Campaign
-from labnet.design.excitation import excited_span
-from labnet.identification.result import Result
 from labnet.model.forward import Response, propagate
 from labnet.model.shot import Floats, Indices, Range
 
 SAFE = 0.98  # of the limit: the rest is for peaks between time points, and for an imperfect rig
 _SIGMAS = 2.5
 _TIMES = 25
+_BLOWN_UP = 1e80  # squares of larger slopes would overflow
 _CHUNK_ELEMENTS = 1 << 21
 
 
@@ -30,27 +29,10 @@ class Belief:
     noise: Mapping[str, float]
 
     @classmethod
-    def of(
-        cls, campaign: Campaign, width: float, estimate: Result | None, caution: float = 1.0
+    def certain(
+        cls, campaign: Campaign, width: float, values: Floats, noise: Mapping[str, float]
     ) -> Self:
-        """The estimate under a wide prior, which stands in wherever the data says little.
-
-        The prior lets each term fill its head's range `caution` times over in one shot.
-        """
-        network, scales = campaign.model, prior_scales(campaign, caution)
-        values, root = network.starting_values(), np.diag(scales)
-        if estimate is None:
-            return cls(campaign, width, values, root, {})
-        known = np.flatnonzero(np.isfinite(np.diag(estimate.covariance) + estimate.values))
-        block, scale = np.ix_(known, known), scales[known]
-        variances, axes = np.linalg.eigh(
-            np.nan_to_num(estimate.covariance[block] / np.outer(scale, scale))
-        )
-        variances = np.maximum(variances, 1e-16 * variances.max(initial=1e-100))
-        shift = axes.T @ ((estimate.values - values)[known] / scale)
-        values[known] += scale * (axes @ (shift / (1 + variances)))
-        root[block] = scale[:, None] * axes * np.sqrt(variances / (1 + variances))
-        return cls(campaign, width, values, root, estimate.noise)
+        return cls(campaign, width, values, np.zeros((len(values), 0)), noise)
 
     @cached_property
     def limits(self) -> dict[str, Range]:
@@ -81,7 +63,7 @@ class Belief:
             return np.zeros(len(levels))
         risk = self.overshoot(self.states(levels, list(self.limits), self.times)).max(axis=1)
         hopeful = np.flatnonzero(risk <= 1)
-        if self.root.any():
+        if self.root.size:
             for rows, states, slopes in self._slopes(
                 levels[hopeful], list(self.limits), self.times
             ):
@@ -90,18 +72,24 @@ class Belief:
                 risk[hopeful[rows]] = self.overshoot(states, margin).max(axis=1)
         return risk
 
-    def effects(self, levels: Floats, sensors: Sequence[str]) -> Iterator[Floats]:
-        """Each sample's slope by each unknown, as (shots, sensors, times, unknowns), in parts.
+    def effects(
+        self, levels: Floats, sensors: Sequence[str], ends: Floats | None = None
+    ) -> Iterator[Floats]:
+        """Each sample's slope by each unknown over its noise: (shots, sensors, times, unknowns).
 
-        A long record is thinned, with weights that keep the sum of squares.
+        They come in parts. A long record is thinned, with weights that keep the sum of squares.
+        Samples after `ends`, which is (shots, sensors), count for nothing.
         """
         sampled = self.campaign.require_experiment().times
         groups = np.array_split(sampled, min(len(sampled), _TIMES + 1))
         times = np.array([group.mean() for group in groups])
-        weights = np.sqrt([[len(group)] for group in groups])
-        for _, _, slopes in self._slopes(levels, sensors, times):
-            finite = np.isfinite(slopes).all(axis=(1, 2, 3), keepdims=True)
-            yield np.where(finite, slopes, 0.0) * weights
+        noise = np.array([self.noise.get(node, 1.0) for node in sensors])
+        weights = np.outer(1 / noise, np.sqrt([len(group) for group in groups]))
+        for rows, _, slopes in self._slopes(levels, sensors, times):
+            used = np.abs(slopes).max(axis=(1, 2, 3), keepdims=True) < _BLOWN_UP
+            if ends is not None:
+                used = used & (times <= ends[rows, :, None])[..., None]
+            yield np.where(used, slopes, 0.0) * weights[..., None]
 
     def _slopes(
         self, levels: Floats, nodes: Sequence[str], times: Floats
@@ -128,16 +116,3 @@ class Belief:
             sensitivities=sensitivities,
             tolerance=2e-3,
         )
-
-
-def prior_scales(campaign: Campaign, caution: float) -> Floats:
-    """How large each unknown might be, judged from the ranges and the horizon alone."""
-    network, horizon = campaign.model, campaign.require_experiment().horizon
-    scales = []
-    for edge in network.edges:
-        room = np.abs(campaign.limit(edge.head) or excited_span(campaign, edge.head)).max()
-        x = np.linspace(*excited_span(campaign, edge.tail), 41)
-        for term in edge.terms:
-            size = np.abs(np.nan_to_num(term(x, network.parameters), posinf=0, neginf=0)).max()
-            scales.append(caution * room / horizon / (size or np.abs(x).max()))
-    return np.array([*scales, *(abs(start) or 1.0 for start in network.parameters.values())])

@@ -10,7 +10,7 @@ from labnet.campaign import Campaign
 from labnet.model.identifiability import RankTest
 from labnet.model.network import Network
 from labnet.model.shot import Floats, Range, ShotPlan
-from labnet.model.stages import Stage
+from labnet.model.stages import Stage, edges_of
 
 
 def needed_nodes(network: Network, stage: Stage, actuated: Collection[str]) -> tuple[str, ...]:
@@ -36,7 +36,7 @@ def excited_nodes(network: Network, stage: Stage, actuated: Collection[str]) -> 
 
 def unknowns(network: Network, stage: Stage) -> int:
     """How many coefficients and parameters the stage's edges hold."""
-    terms = [term for edge in network.edges if edge.name in stage.edges for term in edge.terms]
+    terms = [term for edge in edges_of(network, stage) for term in edge.terms]
     return len(terms) + len({name for term in terms for name in term.parameters})
 
 

@@ -1,6 +1,7 @@
 """What stands in the way of identifying a network, in the words of `labnet check`."""
 
 from collections.abc import Iterable, Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -11,23 +12,25 @@ from labnet.identification.derivative_shots import obstacle
 from labnet.model.identifiability import Confusion, RankTest
 from labnet.model.identifiability_terms import Reach, dependent_terms, generic_parameters
 from labnet.model.network import Edge
-from labnet.model.stages import HIGHEST_SOUND_ORDER, distances, stages
+from labnet.model.stages import HIGHEST_SOUND_ORDER, distances, edges_out, stages
 
 Finding = InputError | str  # a problem, or a warning
+_MOST = 5  # of one kind: one bad dictionary repeats on every edge
 
 
 def network_findings(campaign: Campaign) -> Iterator[Finding]:
     network = campaign.model
-    reach = {node: _reach(campaign, node) for node in network.nodes}
+    reach = {node: _reach(campaign, node) for node in edges_out(network)}
     findings = [
         finding
         for edge in network.edges
         for finding in _term_findings(campaign, edge, reach[edge.tail])
     ]
-    yield from _without_repeats(findings)
-    if any(isinstance(finding, InputError) for finding in findings):
+    errors = [finding for finding in findings if isinstance(finding, InputError)]
+    yield from (errors or findings)[:_MOST]
+    if errors:
         return
-    confusions = RankTest(network, reach).confusions()
+    confusions = list(islice(RankTest(network, reach).confusions(), _MOST))
     yield from map(_confusion_error, confusions)
     if not network.is_plain:
         yield (
@@ -43,8 +46,9 @@ def network_findings(campaign: Campaign) -> Iterator[Finding]:
 def _reach(campaign: Campaign, node: str) -> Reach:
     """Where the node starts, and whether it is known to stay there."""
     network = campaign.model
-    driven = any(edge.head == node for edge in network.edges)
-    adjustable = any(t.parameters for e in network.edges if e.tail == node for t in e.terms)
+    out = edges_out(network)[node]
+    driven = network.graph.in_degree(node) or any(edge.is_loop for edge in out)
+    adjustable = any(term.parameters for edge in out for term in edge.terms)
     planned = bool(campaign.experiment.shots)  # imported shots may start anywhere
     return Reach(excited_span(campaign, node), planned and not (driven or adjustable))
 
@@ -132,12 +136,6 @@ def _derivative_warnings(campaign: Campaign) -> Iterator[str]:
         )
     if reason := obstacle(campaign):
         yield f"The derivative method cannot {reason}. Use the trajectory fit, the default."
-
-
-def _without_repeats(findings: list[Finding], most: int = 3) -> list[Finding]:
-    """The first few problems and warnings: one bad dictionary repeats on every edge."""
-    errors = [finding for finding in findings if isinstance(finding, InputError)]
-    return [*errors[:most], *[finding for finding in findings if isinstance(finding, str)][:most]]
 
 
 def _listed(names: Iterable[str]) -> str:

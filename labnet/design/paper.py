@@ -8,12 +8,13 @@ import numpy as np
 from labnet.campaign import Campaign
 from labnet.design.belief import Belief
 from labnet.design.excitation import bounds, excited_nodes, to_plans, unknowns
+from labnet.design.learning import learn
 from labnet.design.protocol import Progress
 from labnet.design.safety import horizon_fault, safe_draws, uniform
 from labnet.errors import InputError
 from labnet.model.network import Edge
 from labnet.model.shot import Floats, Mask, ShotPlan
-from labnet.model.stages import Stage, path_gains, stages
+from labnet.model.stages import Stage, edges_of, path_gains, stages
 
 SMALL_BATCH = 10  # where a goal may end the run at any batch
 _CAUTIONS = (20.0, 2.0)  # for a stage's first batches under a limit: the very first is tiny
@@ -22,7 +23,7 @@ _CAUTIONS = (20.0, 2.0)  # for a stage's first batches under a limit: the very f
 class Batch(NamedTuple):
     stage: int
     count: int
-    caution: float = 1.0  # see Belief.of
+    caution: float = 1.0  # see learn()
     last: bool = False  # of its stage in the first pass
 
 
@@ -45,7 +46,7 @@ class PaperDesign:
         yield from one_pass(campaign, done)
         while min(done) < shots:
             for number, before in enumerate(done):
-                done[number] = min(before + SMALL_BATCH, shots)
+                done[number] = min(before + max(SMALL_BATCH, before // 20), shots)
                 yield Batch(number, done[number] - before)
 
 
@@ -67,7 +68,7 @@ def one_pass(campaign: Campaign, counts: Sequence[int]) -> Iterator[Batch]:
         return
     # From the sinks upwards, so that all that lies below a tail is known before it is excited.
     for number in sorted(range(len(planned)), key=lambda n: -network.nodes.index(planned[n].tail)):
-        first = 1 + max(len(e.terms) for e in network.edges if e.name in planned[number].edges)
+        first = 1 + max(len(edge.terms) for edge in edges_of(network, planned[number]))
         left, cautions = counts[number], iter(_CAUTIONS)
         while left:
             count = max(first, (counts[number] - left) * 2 // 3)
@@ -82,29 +83,25 @@ def staged_batch(progress: Progress, batches: Iterable[Batch]) -> list[ShotPlan]
     for batch in batches:
         end += batch.count
         if end > progress.fired:
-            return stage_shots(progress, batch._replace(count=end - progress.fired))
+            left = batch._replace(count=end - progress.fired)
+            return stage_shots(progress, left, _belief(progress, batch))
     return []
 
 
-def stage_shots(progress: Progress, batch: Batch) -> list[ShotPlan]:
+def stage_shots(progress: Progress, batch: Batch, belief: Belief) -> list[ShotPlan]:
     campaign, network = progress.campaign, progress.campaign.model
     stage, random = stages(network)[batch.stage], generator(progress, batch.stage)
     box = bounds(network, progress.ranges, excited_nodes(network, stage, progress.ranges))
-    has_slopes = stage.order > 1 and campaign.experiment.excitation == "impulse"
-    limited = campaign.experiment.limit is not None
-    estimate = progress.estimate() if progress.fired and (has_slopes or limited) else None
-    belief = Belief.of(campaign, progress.width, estimate, batch.caution)
     draws = safe_draws(belief, box, batch.count + batch.count // 4 + 2, random)
-    if limited and (batch.last or len(draws) < batch.count):
-        fault = horizon_fault(Belief.of(campaign, progress.width, estimate), [box])
-        if fault and len(draws) < batch.count:
+    too_few = len(draws) < batch.count
+    if (batch.last or too_few) and (fault := horizon_fault(belief, [box])):
+        if too_few:
             raise InputError(f"{fault} No shot is safe.", key="experiment.limit")
-        if fault:
-            progress.warn(f"{fault} As it is, only small shots are safe.")
-    if len(draws) < batch.count:  # no shot can be small, and too little is known to call any safe
+        progress.warn(f"{fault} As it is, only small shots are safe.")
+    if too_few:  # no shot can be small, and too little is known to call any safe
         spare = uniform(random, box, 4 * batch.count)
         draws = np.vstack([draws, spare[np.argsort(belief.risk(spare), kind="stable")]])
-    elif has_slopes:
+    elif _has_slopes(campaign, stage):
         draws = draws[np.argsort(~_well_posed(belief, stage, draws), kind="stable")]
     return to_plans(campaign, draws[: batch.count], batch.stage)
 
@@ -112,6 +109,20 @@ def stage_shots(progress: Progress, batch: Batch) -> list[ShotPlan]:
 def generator(progress: Progress, purpose: int) -> np.random.Generator:
     """Random numbers that depend on the seed and the next shot alone, and not on the noise's."""
     return np.random.default_rng([progress.campaign.seed, progress.fired, purpose, 0xDE516])
+
+
+def _belief(progress: Progress, batch: Batch) -> Belief:
+    """As much as the batch needs, since an estimate costs a fit."""
+    campaign, network = progress.campaign, progress.campaign.model
+    if campaign.experiment.limit is not None:
+        return learn(progress, batch.caution)
+    estimate = progress.estimate() if _has_slopes(campaign, stages(network)[batch.stage]) else None
+    values = estimate.values if estimate else network.starting_values()
+    return Belief.certain(campaign, progress.width, values, {})
+
+
+def _has_slopes(campaign: Campaign, stage: Stage) -> bool:
+    return stage.order > 1 and campaign.experiment.excitation == "impulse"
 
 
 def _well_posed(belief: Belief, stage: Stage, starts: Floats) -> Mask:

@@ -27,7 +27,7 @@ from labnet.model.identifiability_terms import dependent_columns
 from labnet.model.imperfections import Imperfection, Prior
 from labnet.model.network import Network
 from labnet.model.shot import Floats, Indices, Shot
-from labnet.model.stages import HIGHEST_SOUND_ORDER, Stage, stages
+from labnet.model.stages import HIGHEST_SOUND_ORDER, Stage, edges_of, stages
 from labnet.model.taylor import time_derivative
 
 _MOST_PASSES = 40
@@ -93,7 +93,7 @@ def _levels(campaign: Campaign, shots: Sequence[Shot], rig: Rig) -> list[_Level]
         own = {
             at for at in useful if excited[at] == set(stage.excited) or excited[at] not in patterns
         }
-        size = sum(len(edge.terms) for edge in campaign.model.edges if edge.name in stage.edges)
+        size = sum(len(edge.terms) for edge in edges_of(campaign.model, stage))
         return own if len(own) > size else useful
 
     levels = []
@@ -171,19 +171,23 @@ class _Solution:
             gradients[at + 1] = gradient / spreads[at][:, None]
         gradient = np.vstack(gradients)
         carried = -inverse @ gradient
+        residuals = target - regressors @ self.values[columns]
+        excess = self._excess(level, residuals, gradient + regressors @ carried, len(columns))
         for _, _, influence in self._influence:
             influence[columns] = carried @ influence
-        excess = self._excess(level, target - regressors @ self.values[columns], len(columns))
         parts = np.split(inverse, np.cumsum([len(spread) for spread in spreads])[:-1], axis=1)
         for block, spread, part in zip(level.blocks, spreads, parts, strict=True):
             influence = np.zeros((network.size, len(spread)))
             influence[columns] = part / spread
             self._influence.append((block, excess * block.found.noise, influence))
 
-    def _excess(self, level: _Level, residuals: Floats, unknowns: int) -> float:
-        """By how much the derivatives scatter more than the sensors' noise explains."""
+    def _excess(self, level: _Level, residuals: Floats, slopes: Floats, unknowns: int) -> float:
+        """By how much the derivatives scatter more than noise and the earlier errors explain."""
+        variances, axes = np.linalg.eigh(self.covariance())
+        moves, sizes, _ = np.linalg.svd(slopes @ axes * np.abs(variances) ** 0.5, False)
+        explained = np.sum((residuals @ moves * sizes / np.hypot(1, sizes)) ** 2)
         spare = len(residuals) - unknowns
-        excess = float(np.sqrt(residuals @ residuals / spare))
+        excess = float(np.sqrt(max(residuals @ residuals - explained, 0) / spare))
         if excess < 1 + 2 / np.sqrt(spare):
             return 1.0
         measured = all(block.found.noise_known for block in level.blocks)

@@ -6,10 +6,10 @@ when the linear responses from their heads cancel it. That makes the test one sm
 tail. It integrates nothing, so neither depth nor the scale of time can spoil its conditioning.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 
 from labnet.model.expression import parse
@@ -23,7 +23,7 @@ from labnet.model.identifiability_terms import (
 )
 from labnet.model.network import Edge, Network
 from labnet.model.shot import Floats
-from labnet.model.stages import Stage, path_gains
+from labnet.model.stages import Stage, edges_of, edges_out, path_gains
 
 
 class Confusion(NamedTuple):
@@ -42,24 +42,23 @@ class RankTest:
         self._reach = {node: (reach or {}).get(node, Reach()) for node in network.nodes}
         self._parameters = generic_parameters(network.parameters)
         self._linear = {edge for edge in network.edges if self._is_linear(edge)}
-        self._out: dict[str, list[Edge]] = {}
-        for edge in network.edges:
-            self._out.setdefault(edge.tail, []).append(edge)
+        self._out = edges_out(network)
 
-    def confusions(self) -> list[Confusion]:
-        """Every group of unknowns that whole trajectories cannot separate."""
+    def confusions(self) -> Iterator[Confusion]:
+        """Each group of unknowns that whole trajectories cannot separate."""
         network = self._network
         revealed = {*network.measured, *(e.tail for e in network.edges if e not in self._linear)}
-        coupled = {e.tail for e in network.edges if any(term.parameters for term in e.terms)}
-        groups = [[tail] for tail, out in self._out.items() if len(out) > 1 and tail not in coupled]
-        groups += [sorted(coupled)] if coupled else []  # a parameter may be shared between tails
-        found = []
+        loose = [tail for tail in self._out if self._hidden([tail], revealed)[2]]
+        # A parameter that one tail leaves open may be settled by another, or by several together.
+        coupled = [tail for tail in loose if self._names([tail])]
+        settling = {name: t for t in self._out if t not in loose for name in self._names([t])}
+        groups = [[tail] for tail in loose if tail not in coupled]
+        groups += [[*coupled, *dict.fromkeys(settling.values())]] if coupled else []
         for tails in groups:
             edges, parameters, deficit = self._hidden(tails, revealed)
             if deficit:
                 names = tuple(edge.name for edge in edges)
-                found.append(Confusion(names, parameters, self._cure(tails, revealed, edges)))
-        return found
+                yield Confusion(names, parameters, self._cure(tails, revealed, edges))
 
     def separates(self, stage: Stage) -> bool:
         """Whether the stage's own derivative tells its edges apart, as Algorithm 2 needs."""
@@ -71,23 +70,27 @@ class RankTest:
             return random.uniform(0.5, 1.5, 1 if edge in self._linear else count) * np.ones(count)
 
         gains = path_gains(self._network, stage, slope, count)
-        edges = [edge for edge in self._out[stage.tail] if edge.name in gains]
+        edges = edges_of(self._network, stage)
         mixing = row_space(np.column_stack([gains[edge.name].ravel() for edge in edges]))
+        if len(mixing) == len(edges):
+            return True
         matrix = self._effects(edges, mixing, [])
-        return len(mixing) == len(edges) or rank(matrix) == matrix.shape[1]
+        return rank(matrix) == matrix.shape[1]
 
     def _is_linear(self, edge: Edge) -> bool:
-        terms = [parse("x"), *edge.terms]
-        if len(edge.terms) > 1:
-            return False
-        return rank(tabulate(terms, self._parameters, self._reach[edge.tail])) == 1
+        terms, reach = [parse("x"), *edge.terms], self._reach[edge.tail]
+        return len(edge.terms) == 1 and rank(tabulate(terms, self._parameters, reach)) == 1
+
+    def _names(self, tails: Sequence[str]) -> list[str]:
+        terms = [term for tail in tails for edge in self._out[tail] for term in edge.terms]
+        return sorted({name for term in terms for name in term.parameters})
 
     def _hidden(
         self, tails: Sequence[str], revealed: Collection[str]
     ) -> tuple[list[Edge], tuple[str, ...], int]:
         """The tails' edges and parameters that can change unseen, and in how many ways."""
         edges = [edge for tail in tails for edge in self._out[tail]]
-        names = sorted({name for edge in edges for term in edge.terms for name in term.parameters})
+        names = self._names(tails)
         owners = [edge for edge in edges for _ in edge.terms]
         blocks = []
         for tail in tails:
@@ -107,24 +110,10 @@ class RankTest:
 
     def _responses(self, edges: Sequence[Edge], revealed: Collection[str]) -> Floats:
         """The independent mixtures in which inputs at the edges' heads reach revealed nodes."""
-        tail = edges[0].tail
-        at = {node: row for row, node in enumerate(self._network.nodes)}
-        # Positive slopes cannot cancel by accident, which keeps every entry exact to rounding.
-        slopes = np.random.default_rng(0).uniform(0.5, 1.5, len(self._network.edges))
-        system = np.zeros((len(at), len(at)))
-        for edge, slope in zip(self._network.edges, slopes, strict=True):
-            if edge.tail not in revealed:
-                system[at[edge.head], at[edge.tail]] = slope
-        below = {tail} | nx.descendants(self._network.graph, tail)
-        seen = sorted(at[node] for node in below if node in revealed)
-        state, rows = np.eye(len(at))[:, [at[edge.head] for edge in edges]], []
-        for _ in below:
-            rows.append(state[seen])
-            state = system @ state
-            if not state.any():
-                break
-            state /= state.max()
-        return row_space(np.vstack(rows))
+        if len(edges) == 1 or all(edge.head in revealed for edge in edges):
+            return np.eye(len(edges))
+        heads = [self._network.nodes.index(edge.head) for edge in edges]
+        return row_space(_observability(self._network, frozenset(revealed))[:, heads])
 
     def _effects(self, edges: Sequence[Edge], mixing: Floats, names: Sequence[str]) -> Floats:
         """What each coefficient of one tail's edges, then each parameter, does to each mixture."""
@@ -151,3 +140,24 @@ class RankTest:
                 return tuple(chosen)
             heads.remove(chosen[-1])
         return ()
+
+
+@lru_cache(maxsize=2)
+def _observability(network: Network, revealed: frozenset[str]) -> Floats:
+    """How each node shows in the revealed ones and their derivatives, through linear edges."""
+    at = {node: column for column, node in enumerate(network.nodes)}
+    # Positive slopes cannot cancel by accident, which keeps every entry exact to rounding.
+    system, random = np.zeros((len(at), len(at))), np.random.default_rng(0)
+    for edge in network.edges:
+        if edge.tail not in revealed:
+            system[at[edge.head], at[edge.tail]] = random.uniform(0.5, 1.5)
+    rows = np.eye(len(at))[sorted(at[node] for node in revealed)]
+    found, reached = [rows], rows > 0
+    while len(rows):
+        rows = rows @ system
+        reached = reached | (rows > 0)
+        # By Cayley-Hamilton, a node has no more independent derivatives than nodes that reach it.
+        new = rows.any(axis=1) & (reached.sum(axis=1) > len(found))
+        rows, reached = rows[new] / rows[new].max(axis=1, keepdims=True), reached[new]
+        found.append(rows)
+    return np.vstack(found)

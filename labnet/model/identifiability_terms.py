@@ -1,6 +1,7 @@
 """Whether dictionary terms can be told apart over the values that their node takes."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +49,15 @@ def rank(matrix: Floats) -> int:
 
 def tabulate(terms: Sequence[Expression], parameters: Mapping[str, float], reach: Reach) -> Floats:
     """The terms as columns, at those points within reach that tell them apart best."""
-    best, distinct = np.zeros((1, len(terms))), len({term.formula for term in terms})
+    used = tuple((name, parameters[name]) for term in terms for name in term.parameters)
+    return _tabulate(tuple(terms), used, reach)
+
+
+@lru_cache(maxsize=64)  # most edges share one dictionary
+def _tabulate(
+    terms: tuple[Expression, ...], used: tuple[tuple[str, float], ...], reach: Reach
+) -> Floats:
+    best, parameters = np.zeros((1, len(terms))), dict(used)
     for x, floor in _grids(terms, parameters, reach):
         table = np.column_stack([term(x, parameters) for term in terms])
         if floor is not None:  # weigh the decades alike, but never magnify rounding
@@ -57,7 +66,7 @@ def tabulate(terms: Sequence[Expression], parameters: Mapping[str, float], reach
         table = table[np.isfinite(table).all(axis=1)]
         if len(table) and rank(table) > rank(best):
             best = table
-        if rank(best) == distinct:
+        if rank(best) == len({term.formula for term in terms}):
             break
     return best
 

@@ -29,7 +29,8 @@ class Stage:
     sensors: tuple[str, ...]  # the measured nodes in which they do
 
 
-def distances(network: Network) -> dict[str, int]:
+@lru_cache(maxsize=16)
+def distances(network: Network) -> Mapping[str, int]:
     """The number of edges from each node to its nearest sensor."""
     unmeasured = [node for node in network.sinks if node not in network.measured]
     if unmeasured:
@@ -66,6 +67,19 @@ def stages(network: Network) -> tuple[Stage, ...]:
     return tuple(stage(*key) for key in sorted(groups, key=lambda key: (key[0], -position[key[1]])))
 
 
+@lru_cache(maxsize=16)
+def edges_out(network: Network) -> Mapping[str, list[Edge]]:
+    """The edges by their tail, self-loops too. A node with none is left out."""
+    out: dict[str, list[Edge]] = {}
+    for edge in network.edges:
+        out.setdefault(edge.tail, []).append(edge)
+    return out
+
+
+def edges_of(network: Network, stage: Stage) -> list[Edge]:
+    return [edge for edge in edges_out(network)[stage.tail] if edge.name in stage.edges]
+
+
 def path_gains(
     network: Network, stage: Stage, slope: Callable[[Edge], Floats], count: int
 ) -> Mapping[str, Floats]:
@@ -78,8 +92,8 @@ def path_gains(
     gains = {node: np.zeros((count, len(stage.sensors))) for node in stage.excited}
     for row, node in zip(np.eye(len(stage.sensors)), stage.sensors, strict=True):
         gains[node] = np.tile(row, (count, 1))
-    for edge in sorted(network.edges, key=lambda edge: distance[edge.tail]):
-        on_path = distance[edge.head] + 1 == distance[edge.tail] < stage.order
-        if on_path and edge.tail in gains and edge.head in gains:
+    below = [edge for node in stage.excited for edge in edges_out(network)[node]]
+    for edge in sorted(below, key=lambda edge: distance[edge.tail]):
+        if distance[edge.head] + 1 == distance[edge.tail] < stage.order and edge.head in gains:
             gains[edge.tail] = gains[edge.tail] + slope(edge)[:, None] * gains[edge.head]
-    return {edge.name: gains[edge.head] for edge in network.edges if edge.name in stage.edges}
+    return {edge.name: gains[edge.head] for edge in edges_of(network, stage)}

@@ -1,0 +1,101 @@
+"""From the shots so far to a belief about the network.
+
+The fit's own covariance will not do here. After a few small shots it leaves every coefficient
+open, although the edge is well known over the range that they covered.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from labnet.campaign import Campaign
+from labnet.design.belief import Belief
+from labnet.design.excitation import excited_span
+from labnet.design.protocol import Progress
+from labnet.identification.result import Result
+from labnet.model.network import Network
+from labnet.model.shot import Floats, Shot
+
+_LEAST_NOISE = 1e-6  # of a sensor's largest reading: less would only be lost in rounding
+
+
+def learn(progress: Progress, caution: float = 1.0) -> Belief:
+    """The estimate under a wide prior, which stands in wherever the shots say little.
+
+    The prior lets each term fill its head's range `caution` times over in one shot.
+    """
+    campaign, network = progress.campaign, progress.campaign.model
+    start, scales = network.starting_values(), prior_scales(campaign, caution)
+    estimate = progress.estimate() if progress.fired else None
+    if estimate is None or not np.isfinite(estimate.values).all():
+        return Belief(campaign, progress.width, start, np.diag(scales), {})
+    shots, sensors = progress.shots(), network.measured
+    noise = {
+        node: max(estimate.noise.get(node, 0.0), _LEAST_NOISE * _largest(shots, node), 1e-50)
+        for node in sensors
+    }
+    ends = np.array([[_fitted_until(estimate, shot, node) for node in sensors] for shot in shots])
+    fitted = Belief.certain(campaign, progress.width, estimate.values, noise)
+    known = information(fitted, levels_of(network, shots), sensors, ends).sum(axis=0)
+    known *= min(estimate.shots / len(shots), 1)  # a long run's fit may take only some shots
+    root = covariance_root(known, scales)
+    values = estimate.values - root @ (root.T @ ((estimate.values - start) / scales**2))
+    return Belief(campaign, progress.width, values, root, noise)
+
+
+def information(
+    belief: Belief, levels: Floats, sensors: Sequence[str], ends: Floats | None = None
+) -> Floats:
+    """What each sensor learns from the shots, as (sensors, unknowns, unknowns)."""
+    total = np.zeros((len(sensors), len(belief.values), len(belief.values)))
+    for effects in belief.effects(levels, sensors, ends):
+        rows = effects.swapaxes(0, 1).reshape(len(sensors), -1, len(belief.values))
+        total += rows.swapaxes(1, 2) @ rows
+    return total
+
+
+def covariance_root(known: Floats, scales: Floats) -> Floats:
+    """A square root of the covariance, from the information and a prior of these scales."""
+    known = known + np.diag(scales**-2.0)
+    unit = np.diag(known) ** -0.5
+    sizes, axes = np.linalg.eigh(known * np.outer(unit, unit))
+    return unit[:, None] * axes / np.sqrt(np.maximum(sizes, 1e-15))
+
+
+def prior_scales(campaign: Campaign, caution: float) -> Floats:
+    """How large each unknown might be, judged from the ranges and the horizon alone."""
+    network, horizon = campaign.model, campaign.require_experiment().horizon
+    scales = []
+    for edge in network.edges:
+        room = np.abs(campaign.limit(edge.head) or excited_span(campaign, edge.head)).max()
+        x = np.linspace(*excited_span(campaign, edge.tail), 41)
+        for term in edge.terms:
+            size = np.abs(np.nan_to_num(term(x, network.parameters), posinf=0, neginf=0)).max()
+            scales.append(room / horizon / (size or np.abs(x).max()))
+    return caution * np.array([*scales, *(abs(x) or 1.0 for x in network.parameters.values())])
+
+
+def levels_of(network: Network, shots: Sequence[Shot]) -> Floats:
+    """Each shot's impulse or step at each node."""
+    levels, column = np.zeros((len(shots), len(network.nodes))), network.nodes.index
+    for row, shot in zip(levels, shots, strict=True):
+        for node, pulse in shot.pulses.items():
+            row[column(node)] = pulse.area
+        for node, held in shot.inputs.items():
+            row[column(node)] = held.levels[:1].sum()
+    return levels
+
+
+def _largest(shots: Sequence[Shot], node: str) -> float:
+    readings = [shot.traces[node].values for shot in shots if node in shot.traces]
+    return float(np.nanmax(np.abs(np.concatenate([[0.0], *readings]))))
+
+
+def _fitted_until(estimate: Result, shot: Shot, node: str) -> float:
+    """The time of the last sample that counts: a clipped or outlying trace tells less."""
+    if node not in shot.traces:
+        return -np.inf
+    trace = shot.traces[node]
+    fitted = trace.usable
+    fitted[estimate.left_out.get(shot.index, {}).get(node, [])] = False
+    return np.inf if fitted[-1:].any() else float(trace.times[fitted].max(initial=-np.inf))
