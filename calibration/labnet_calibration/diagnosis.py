@@ -20,22 +20,30 @@ def channel_name(channel: str) -> str:
     return "The probe" if channel == PROBE else f"The sensor on node {channel}"
 
 
-def refuse_clipping(shots: Sequence[Shot], channel: str) -> None:
+def clipping_level(shots: Sequence[Shot], channel: str) -> float | None:
+    """The smallest reading that the channel reported as clipped: infinite if it gave no number."""
     clipped = np.concatenate(
         [(trace := shot.traces[channel]).values[trace.flags.get("clipped", [])] for shot in shots]
     )
-    if len(clipped):
-        level = np.abs(clipped[np.isfinite(clipped)])
-        where = f" at {level.min():.3g}" if len(level) else ""
+    return (
+        float(np.nan_to_num(np.abs(clipped), nan=np.inf, posinf=np.inf).min())
+        if len(clipped)
+        else None
+    )
+
+
+def refuse_clipping(shots: Sequence[Shot], channel: str) -> None:
+    if (level := clipping_level(shots, channel)) is not None:
+        where = f" at {level:.3g}" if level < 1e30 else ""
         raise RigError(f"{channel_name(channel)} is saturated: it clips{where}. {_WIDEN}")
 
 
-def onset_gain(recording: Recording, channel: str = PROBE) -> float | None:
-    """The gain, roughly, if the channel follows the source at once, as only the source itself does.
+def onset_gain(recording: Recording, least: float = LEAST_GAIN) -> float | None:
+    """The gain, roughly, if the probe follows the source at once, as only the source itself does.
 
     A node downstream answers too, but integrates the source: its share of the drive starts at zero.
     """
-    readings = recording.readings(channel)
+    readings = recording.readings(PROBE)
     alike = recording.held[readings.shot] == recording.held[0]
     times = np.unique(readings.times[alike & (readings.shot == readings.shot[0])])
     early = alike & (readings.times <= times[min(max(len(times) // 2, 5), len(times) - 1)])
@@ -48,7 +56,7 @@ def onset_gain(recording: Recording, channel: str = PROBE) -> float | None:
     stderr = np.std(values - design @ fitted, ddof=6) * np.linalg.norm(solver[0])
     answer = np.linalg.norm(design[:, :3] @ fitted[:3])
     is_prompt = abs(gain) * np.linalg.norm(given) > 0.3 * answer
-    return float(gain) if is_prompt and abs(gain) > max(3.5 * stderr, LEAST_GAIN) else None
+    return float(gain) if is_prompt and abs(gain) > max(3.5 * stderr, least) else None
 
 
 def responds(recording: Recording, channel: str) -> bool:
@@ -85,10 +93,15 @@ class Examiner:
         reached = nx.descendants(self._network.graph, source) | {source}
         sensors = [sensor for sensor in self._network.measured if sensor in reached]
         witness = next((sensor for sensor in sensors if responds(recording, sensor)), None)
+        if moves and (gain := onset_gain(recording, least=0.0)):
+            raise RigError(
+                f"The actuator of node {node} is dead, or the probe is: it sees only {gain:.2g} of "
+                "each command. Check the cable, channel and scale of both."
+            )
         if moves and witness:
             raise RigError(
-                f"The probe is on the wrong node, or its scale is far off: it moves, but does not "
-                f"follow the drive of node {node}. Clip it onto node {node}, and check its scale."
+                "The probe is on the wrong node, or is loose: it moves, but does not follow the "
+                f"drive of node {node}. Clip it onto node {node}."
             )
         if witness:
             raise RigError(
@@ -102,7 +115,7 @@ class Examiner:
             )
         raise RigError(
             f"The actuator of node {node} is dead: neither the probe nor any sensor responds to "
-            "it. Check its cable, channel and scale, and that the reset lets go of the node."
+            "it. Check its cable, channel and scale, the probe's clip, and that the reset lets go."
         )
 
     def check_sensor(self, recording: Recording) -> None:
@@ -114,7 +127,7 @@ class Examiner:
                 f"The sensor on node {node} is dead: it stays at {level:.3g} while the probe sees "
                 "the node move. Check its cable and channel, and that it is not saturated."
             )
-        if _agree(recording, node, PROBE):
+        if _agrees_with_probe(recording, node):
             return
         for channel in (node, PROBE):
             if (level := flat_top(recording.readings(channel))) is not None:
@@ -133,7 +146,7 @@ class Examiner:
         others = [node for node in self._actuated if node != self._node]
         for sensor in self._network.measured:
             is_alive = responds(recording, sensor) and responds(recording, PROBE)
-            if sensor != self._node and is_alive and _agree(recording, sensor, PROBE):
+            if sensor != self._node and is_alive and _agrees_with_probe(recording, sensor):
                 if sensor not in others:
                     raise self._misplaced(sensor)
                 others.insert(0, sensor)
@@ -159,9 +172,9 @@ def flat_top(readings: Readings) -> float | None:
     return None
 
 
-def _agree(recording: Recording, sensor: str, probe: str) -> bool:
-    """Whether one channel is the other, but for a gain, an offset, a latency and their noise."""
-    ours, theirs = recording.readings(sensor), recording.readings(probe)
+def _agrees_with_probe(recording: Recording, sensor: str) -> bool:
+    """Whether the two read the same, but for a gain, an offset, a latency and their noise."""
+    ours, theirs = recording.readings(sensor), recording.readings(PROBE)
     columns: list[Floats] = []
     for shot in np.unique(ours.shot):
         mine = theirs.shot == shot

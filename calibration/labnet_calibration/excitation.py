@@ -11,11 +11,13 @@ from labnet.acquisition.rig import PROBE, Rig
 from labnet.campaign import Campaign
 from labnet.errors import InputError, RigError
 from labnet.model.shot import Floats, Range, Shot, ShotPlan, Trace
+from labnet_calibration.diagnosis import clipping_level, refuse_clipping
 
 _FIRST_INDEX = 1_000_000  # so that simulated noise does not repeat that of a run's shots
 _GOLDEN = (math.sqrt(5) - 1) / 2
-_FIRST_RUNG = 0.25
-_UNWATCHED = 0.5  # of the amplitude, while a hidden node that has a limit cannot be seen
+_FIRST_RUNG = 0.06  # shares of the amplitude
+_GENTLE = 0.25
+_UNWATCHED = 0.5  # while a hidden node that has a limit cannot be seen
 
 
 class Exciter:
@@ -30,6 +32,7 @@ class Exciter:
         self.horizon = self._interval * (self._samples - 1)
         self.offsets: dict[str, float] = {}  # what the sensors read at rest, once it is known
         self.gains: dict[str, float] = {}
+        self.blind: dict[str, float] = {}  # sensors that clip inside their limit, and where
         self._index = _FIRST_INDEX
         self._ceilings: dict[tuple[str, Range], float] = {}  # safe shares of each side
         self._surveyed: set[tuple[str, str]] = set()
@@ -61,10 +64,11 @@ class Exciter:
         return shots
 
     def gentle_series(self, source: str, count: int) -> list[Shot]:
-        return self.series(source, range(count), _FIRST_RUNG)
+        self._climb(source, source, None, _GENTLE)
+        return self.series(source, range(count), _GENTLE)
 
-    def window(self, node: str) -> Range:
-        """The values over which the node is calibrated when a parent drives it."""
+    def _window(self, node: str) -> Range:
+        """The values over which a node's sensor is calibrated, and must not clip."""
         size = max(map(abs, self._campaign.amplitude(node))) * (self.horizon if self.stepped else 1)
         low, high = self._campaign.limit(node) or (-size, size)
         return max(low, -size), min(high, size)
@@ -77,7 +81,7 @@ class Exciter:
             for node in below - {*self._campaign.model.measured}
             if self._campaign.limit(node) and (source, node) not in self._surveyed
         ]
-        window = self._campaign.limit(probed) if source == probed else self.window(probed)
+        window = self._campaign.limit(probed) if source == probed else self._window(probed)
         top = _UNWATCHED if unseen else 1.0
         self._climb(source, probed, window, top)
         for side in self._sides(source):
@@ -94,14 +98,14 @@ class Exciter:
     def _climb(self, source: str, probed: str, window: Range | None, top: float) -> None:
         """Fire up to `top` of each side, and set its ceiling by extrapolating from there."""
         network = self._campaign.model
-        watched = nx.descendants(network.graph, source) & {*network.measured} - {probed}
+        watched = nx.descendants(network.graph, source) & {*network.measured}
         limits = {node: self._campaign.limit(node) for node in sorted(watched)} | {PROBE: window}
         windows = {channel: limit for channel, limit in limits.items() if limit}
         for side in self._sides(source):
             ceiling = self._ceilings.get((source, side), 1.0)
             share, before = min(_FIRST_RUNG, ceiling), None
             while windows and share:
-                load = self._load(self._drive(source, side, share), windows)
+                load = self._load(self._drive(source, side, share), windows, probed)
                 if load > 1:
                     ceiling = before[0] if before else share / 3 if share > 0.005 else 0.0
                     share = 0.0 if before else ceiling
@@ -109,7 +113,7 @@ class Exciter:
                 # Edges are nonlinear, so expect the load to grow faster than it has so far.
                 growth = math.log(load / before[1], share / before[0]) if before else 2.0
                 safe = share * (0.9 / load) ** (1 / (max(growth, 1.0) + 0.5))
-                following = min(safe, 2 * share, ceiling, top)
+                following = min(safe, 3 * share, ceiling, top)
                 if following < 1.1 * share:
                     ceiling = min(ceiling, max(safe, share))
                     break
@@ -122,13 +126,20 @@ class Exciter:
                 "shorten the shots with calibration.interval."
             )
 
-    def _load(self, shot: Shot, windows: Mapping[str, Range]) -> float:
+    def _load(self, shot: Shot, windows: Mapping[str, Range], probed: str) -> float:
         """The largest share of its range that a watched node used."""
         loads = [1e-9]
         for channel, (low, high) in windows.items():
             smooth = _smoothed(shot.traces[channel]) - self.offsets.get(channel, 0.0)
             states, slack = smooth / self.gains.get(channel, 1.0), 0.02 * (high - low)
             loads += [states.max() / max(high, slack), states.min() / min(low, -slack)]
+            level = clipping_level([shot], channel)
+            if level is not None and channel not in (PROBE, probed):  # it may have gone anywhere
+                loads.append(2.0)
+                if level < max(map(abs, self._window(channel))):
+                    refuse_clipping([shot], channel)
+                if level < min(filter(None, (-low, high))):
+                    self.blind[channel] = level
         return float(max(loads))
 
     def _sides(self, source: str) -> list[Range]:

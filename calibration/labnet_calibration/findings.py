@@ -11,7 +11,7 @@ from labnet.campaign.calibration_values import Measurement
 from labnet.campaign.keys import dotted
 from labnet.errors import RigError
 from labnet.model.shot import Floats
-from labnet_calibration.diagnosis import channel_name, flat_top
+from labnet_calibration.diagnosis import LEAST_GAIN, channel_name, flat_top
 from labnet_calibration.node_fit import NodeFit
 from labnet_calibration.node_model import Name
 from labnet_calibration.recording import Readings
@@ -108,6 +108,8 @@ def _report(fit: NodeFit, table: str, node: str, quantities: tuple[str, ...]) ->
 
 
 def _remark_on_gain(report: Report, subject: str, gain: float) -> None:
+    if abs(gain) < LEAST_GAIN:
+        raise RigError(f"{subject} is dead: its gain is {gain:.2g}. Check its cable and scale.")
     if gain < 0:
         report.alerts.append(
             f"{subject} has reversed polarity: its gain is {gain:.4g}. The calibration corrects "

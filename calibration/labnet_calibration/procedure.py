@@ -114,6 +114,12 @@ class _Procedure:
         report = node_report(fit, node)
         sources = (source_for(network, later.node, exciter.actuated) for later in self._waiting)
         exciter.survey(node, dict.fromkeys(filter(None, sources)))
+        while exciter.blind:
+            sensor, level = exciter.blind.popitem()
+            report.alerts.append(
+                f"The sensor on node {sensor} saturates at {level:.3g}, inside experiment.limit, "
+                "and runs will lose the samples beyond. Widen its range, or lower the limit."
+            )
         return report
 
     def _measure_rest(self) -> Report:

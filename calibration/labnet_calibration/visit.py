@@ -47,9 +47,6 @@ class Visit:
         """Fire until the gains are as precise as asked, or the shots run out."""
         node, source, exciter = self._node, self._source, self._exciter
         channels = [PROBE, node] if with_sensor else [PROBE]
-        # A limit that the probe must watch is only safe once the probe is known to be there.
-        if self._campaign.limit(node) or source != node:
-            self._check(self._nudge(source), [PROBE])
         exciter.find_ceiling(source, node)
         shots = exciter.series(source, range(_FIRST_SHOTS))
         fit = self._fit(self._check(Recording(source, shots), channels), channels)
