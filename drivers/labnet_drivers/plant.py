@@ -4,7 +4,7 @@ import threading
 import warnings
 
 import numpy as np
-from scipy.integrate import ODEintWarning, odeint
+from scipy.integrate import ODEintWarning, odeint, solve_ivp
 
 from labnet.campaign import Campaign
 from labnet.campaign.hardware import NodeImperfections, SensorImperfections, SimulationSection
@@ -15,7 +15,15 @@ _RELATIVE_ERROR = 1e-13
 _ABSOLUTE_ERROR = 1e-15  # as a share of the smallest amplitude
 _BLOWN_UP = 1e100
 _MOST_STEPS = 100_000  # between two samples
+_MOST_SWITCHES = 1000
+# As shares of a rail. They keep rounding from switching a node back and forth.
+_PAST_RAIL, _LEAST_PULL = 1e-11, 1e-7
+_ABRUPT = "changes too abruptly to integrate"
 _SOLVER = threading.Lock()  # older SciPy keeps LSODA's state in globals
+
+
+class _AtRail(Exception):
+    pass
 
 
 class Plant:
@@ -37,7 +45,8 @@ class Plant:
             for edge in network.edges
         ]
         sizes = [max(map(abs, campaign.amplitude(node))) for node in self.nodes]
-        self._absolute_error = _ABSOLUTE_ERROR * min([1.0, *filter(None, sizes)])
+        smallest = min([1.0, *filter(None, sizes)])
+        self._tolerances = {"rtol": _RELATIVE_ERROR, "atol": _ABSOLUTE_ERROR * smallest}
 
     def sensor(self, node: str) -> SensorImperfections:
         return self.simulation.sensors.get(node, SensorImperfections())
@@ -52,24 +61,65 @@ class Plant:
         with _SOLVER, warnings.catch_warnings():
             warnings.simplefilter("error", ODEintWarning)
             try:
-                states = odeint(
-                    self._rates,
-                    state,
-                    grid,
-                    args=(forcing,),
-                    rtol=_RELATIVE_ERROR,
-                    atol=self._absolute_error,
-                    mxstep=_MOST_STEPS,
-                )
+                return self._flow_freely(state, forcing, grid)[1:]
+            except _AtRail:
+                return self._flow_along_rails(state, forcing, grid[1:])
             except ODEintWarning:
-                raise _failure("changes too abruptly to integrate") from None
-        return states[1:].clip(-self.rails, self.rails) if self._railed else states[1:]
+                raise _failure(_ABRUPT) from None
 
-    def _rates(self, state: Floats, _time: float, forcing: list[float]) -> list[float]:
-        # Plain floats: on a handful of nodes they are several times faster than arrays.
-        x, rates = state.tolist(), forcing.copy()
-        for node, rail in self._railed:
-            x[node] = max(-rail, min(rail, x[node]))
+    def _flow_freely(self, state: Floats, forcing: list[float], grid: Floats) -> Floats:
+        def rates(state: Floats, _time: float) -> list[float]:
+            # Plain floats: on a handful of nodes they are several times faster than arrays.
+            x = state.tolist()
+            for node, rail in self._railed:
+                if abs(x[node]) > rail:
+                    raise _AtRail
+            return self._rates(x, forcing)
+
+        states = odeint(rates, state, grid, tcrit=grid[-1:], mxstep=_MOST_STEPS, **self._tolerances)
+        if self._railed and (np.abs(states) > self.rails).any():
+            raise _AtRail
+        return states
+
+    def _flow_along_rails(self, state: Floats, forcing: list[float], times: Floats) -> Floats:
+        """A rate jumps at a rail, so integrate from each meeting or parting to the next."""
+        pinned = np.zeros(len(state), dtype=bool)
+
+        def unpinned_rates(x: Floats) -> Floats:
+            return np.array(self._rates(x.clip(-self.rails, self.rails).tolist(), forcing))
+
+        def switch(_time: float, x: Floats) -> float:
+            """Falls through zero just after a node meets its rail, or is pulled off it."""
+            push = np.sign(x) * unpinned_rates(x) / self.rails
+            room = 1 - np.abs(x) / self.rails
+            return np.where(pinned, push * times[-1] + _LEAST_PULL, room + _PAST_RAIL).min()
+
+        switch.terminal = True  # type: ignore[attr-defined]
+        states, start = np.empty((len(times), len(state))), 0.0
+        for _ in range(_MOST_SWITCHES):
+            state = state.clip(-self.rails, self.rails)
+            pinned[:] = (np.abs(state) == self.rails) & (state * unpinned_rates(state) > 0)
+            stretch = solve_ivp(
+                lambda _, x: np.where(pinned, 0.0, unpinned_rates(x)),
+                (start, times[-1]),
+                state,
+                method="LSODA",
+                events=switch,
+                dense_output=True,
+                max_step=times[-1] / 32,  # or a smooth peak could pass the rail within one step
+                **self._tolerances,
+            )
+            if not stretch.success:
+                break
+            if (within := (start <= times) & (times <= stretch.t[-1])).any():
+                states[within] = stretch.sol(times[within]).T
+            start, state = stretch.t[-1], stretch.y[:, -1]
+            if start >= times[-1]:
+                return states.clip(-self.rails, self.rails)
+        raise _failure(_ABRUPT)
+
+    def _rates(self, x: list[float], forcing: list[float]) -> list[float]:
+        rates = forcing.copy()
         for tail, head, function in self._edges:
             try:
                 rates[head] += function(x[tail])
@@ -82,9 +132,6 @@ class Plant:
                 raise _failure(f'blows up at node "{self.nodes[head]}"')
         for node, leak in self._leaks:
             rates[node] -= leak * x[node]
-        for node, rail in self._railed:
-            if abs(x[node]) == rail and x[node] * rates[node] > 0:
-                rates[node] = 0.0
         return rates
 
 

@@ -4,7 +4,7 @@ import threading
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose, assert_array_equal
@@ -82,6 +82,28 @@ def test_a_node_leaves_its_rail_as_soon_as_its_rate_turns(build):
     shot = fire(build(edges, simulation__nodes__b__rails=0.1), {"a": 0.5, "c": 1.0})
     expected = np.where(T < 0.5, np.minimum(T - T**2, 0.1), np.maximum(0.1 - (T - 0.5) ** 2, -0.1))
     assert_allclose(shot.traces["b"].values, expected, atol=1e-10)
+
+
+@settings(max_examples=15)
+@given(st.floats(0.31, 1), st.sampled_from([-1, 1]), st.sampled_from([0.0, 1e-3, 0.02]))
+def test_a_pulse_into_a_rail_leaks_away_from_it(examples, area, sign, width):
+    campaign = Campaign.load(examples / "path3-imperfect.toml").with_settings(
+        {
+            "experiment.pulse": width,
+            "experiment.samples": 5,
+            "simulation.nodes.1": {"rails": 0.3, "leak": 0.5},
+            "simulation.noise": 0.0,
+        }
+    )
+    with open_rig(campaign, probe=True) as rig:
+        rig.move_probe("1")
+        trace = rig.shoot(0, ShotPlan({"1": sign * area})).traces[PROBE]
+    assert_allclose(trace.values, sign * 0.3 * np.exp(-0.5 * trace.times), atol=1e-10)
+
+
+def test_a_blow_up_just_after_the_last_sample_does_not_matter(build):
+    trace = fire(build({"a -> a": "0.99999*x^2"}), {"a": 1.0}).traces["a"]
+    assert_allclose(trace.values, 1 / (1 - 0.99999 * T), rtol=1e-5)
 
 
 def test_a_converter_rounds_and_flags_what_it_clips(build):
