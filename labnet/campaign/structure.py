@@ -57,9 +57,8 @@ def require_known(key: Path, names: Iterable[str], known: Collection[str], what:
 def edge_function(key: Path, text: str, parameters: Mapping[str, float]) -> Expression:
     """A whole edge, as the guess or the truth gives it. Parameters take their starting values."""
     _term(key, text, parameters)
-    return parse(
-        re.sub(r"\w+", lambda at: f"({parameters[at[0]]})" if at[0] in parameters else at[0], text)
-    )
+    numbers = {name: f"({value})" for name, value in parameters.items()}
+    return parse(re.sub(r"[^\W⁰¹²³⁴-⁹]+", lambda word: numbers.get(word[0], word[0]), text))
 
 
 def _at_most(key: Path, count: int, most: int, what: str) -> None:

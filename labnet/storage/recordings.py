@@ -1,7 +1,7 @@
 """An instrument's own export, read by its structure and its units, whoever made it."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 from os import PathLike
 from pathlib import Path
@@ -18,9 +18,14 @@ from labnet.storage.recordings_time import TimeBase
 from labnet.storage.table_cells import Numbers, Row, error_at, is_number, split_line, tidy, to_float
 from labnet.storage.table_units import base_units_in, is_doubtful, split_unit
 
-_VALUE_UNIT = r"(vertical|y)units?(label)?"
-_SOURCE = r"source|channel(name)?|label|quelle"
+_VALUE_UNIT = r"(vertical|y|v)units?(label)?"
+_SOURCE = r"source|channel(name)?|tracename|quelle"
 _CHANNEL_WORD = re.compile(r"^(channel|chan|ch|kanal|canale?|voie|kanaal|c)(?=\d+$|[a-h]$)")
+
+
+def _bare(name: str) -> str:
+    """The "a" of "Channel A", and the "2" of "CH2"."""
+    return _CHANNEL_WORD.sub("", squeeze(name))
 
 
 class Channel(NamedTuple):
@@ -113,9 +118,7 @@ class Recording:
         number = re.fullmatch(r"#?(\d{1,6})(?:[.,]0*)?", name, re.ASCII)
         by_position = channels[int(number[1]) - 1 : int(number[1])] if number else []
         named: list[int] = []
-        spellings = [str, squeeze] + [lambda text: _CHANNEL_WORD.sub("", squeeze(text))] * (
-            not number
-        )
+        spellings: list[Callable[[str], str]] = [str, squeeze, *[_bare] * (not number)]
         for spell in spellings if not name.startswith("#") else ():
             wanted = spell(number[1] if number else name)
             named = named or [

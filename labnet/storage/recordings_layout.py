@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
-from labnet.errors import InputError
 from labnet.storage.table_cells import Row, error_at, is_number, split_line, tidy, to_float
 from labnet.storage.table_units import seconds_in, split_unit
 
@@ -14,6 +13,7 @@ _RUN = 3  # this many rows of numbers on end are samples, not settings
 _QUANTITY = re.compile(
     r"(?:[A-Za-z]\w* ?: ?)?([-+−]?(?:\d++[.,]?\d*+|[.,]\d+)(?:[eE][-+]?\d+)?) *([^\d\s:]*)(?: .*)?"
 )
+_CLOCK = re.compile(r"\s*(\d+:\d\d|\d+([-/.])\d\d?\2\d\d)")
 _KEY_AND_VALUE = re.compile(r"([^:=]{1,60})[:=](.+)")
 
 
@@ -44,22 +44,19 @@ class Layout:
     def __init__(self, lines: list[str], path: Path) -> None:
         self.delimiter = _delimiter(lines)
         rows = [
-            (n, list(map(tidy, split_line(line, self.delimiter))))
-            for n, line in enumerate(lines, 1)
+            (number, cells)
+            for number, line in enumerate(lines, 1)
+            if any(cells := [tidy(cell) for cell in split_line(line, self.delimiter)])
         ]
-        rows = [(number, cells) for number, cells in rows if any(cells)]
-        pure = [cells for _, cells in rows if is_number(next(filter(None, cells)))]
-        if not pure:
-            raise InputError(
-                f"{path}, line {rows[-1][0] if rows else 1}: no row begins with a number. Export "
-                "the samples as text, with times in seconds from the shot and not from a clock."
-            )
-        leading = Counter(cells.index(next(filter(None, cells))) for cells in pure)
-        self.first = leading.most_common(1)[0][0]
+        leading = Counter(at for _, cells in rows if (at := _leading_number(cells)) is not None)
+        if not leading:
+            message = "no row up to here begins with a number. Export the samples as text."
+            raise error_at(path, max(len(lines), 1), message)
+        self.first = leading.most_common(1)[0][0]  # the column where the samples begin
         start = self._start(rows, path)
         self.line = rows[start][0]  # of the first sample
         samples = [cells for _, cells in rows[start:] if self.is_sample(cells)]
-        plain = [cells for cells in samples if not any(cells[: self.first])] or samples
+        plain = [cells for cells in samples if _leading_number(cells) == self.first] or samples
         numeric = {at for cells in plain for at, cell in enumerate(cells) if _is_reading(cell)}
         self.width = max(at for cells in plain for at, cell in enumerate(cells) if cell) + 1
         self._headings = self._heading_rows(rows[:start], sorted(numeric))
@@ -93,7 +90,7 @@ class Layout:
         """A key and its value may stand to the left of a sample, but a lone key marks a setting."""
         if len(cells) <= self.first or not _is_reading(cells[self.first]):
             return False
-        return self.first > 1 or not self.first or not tidy(cells[0])
+        return self.first != 1 or _leading_number(cells) == 1
 
     def headings(self, column: int) -> list[str]:
         """What stands above a column, nearest first."""
@@ -142,7 +139,12 @@ class Layout:
                 )
             labels = [cell for at, cell in enumerate(cells) if at in numeric and cell]
             is_title = len(labels) < min(2, len(numeric))
-            if is_title or any(is_number(cell) and not cell.isdigit() for cell in labels):
+            is_setting = squeeze(cells[0]).endswith(("unit", "units"))
+            if (
+                is_title
+                or is_setting
+                or any(is_number(cell) and not cell.isdigit() for cell in labels)
+            ):
                 break
             found.append(cells)
             if all(split_unit(label)[0] for label in labels) and "sequence" not in map(
@@ -155,6 +157,13 @@ class Layout:
 def _nearest(settings: list[Setting], column: int) -> Setting | None:
     to_the_left = [setting for setting in settings if min(setting.values) <= column]
     return max(to_the_left or settings, key=lambda s: (min(s.values), s.line), default=None)
+
+
+def _leading_number(cells: list[str]) -> int | None:
+    """The column of the number that a row begins with, after any date and time of day."""
+    filled = (at for at, cell in enumerate(cells) if tidy(cell) and not _CLOCK.match(cell))
+    at = next(filled, None)
+    return at if at is not None and _is_reading(cells[at]) else None
 
 
 def _is_reading(cell: str) -> bool:

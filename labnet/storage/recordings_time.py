@@ -18,11 +18,12 @@ _TIME = (
 _INDEX = r"sequence|index|idx|samples?(no|number|index)?|points?|n|nr|no|num(ber)?|reading|scan"
 _STEP = (
     r"(x|t|time|horizontal)?inc(r|rement)?|(sampl(e|ing)|time|logging)?interval|delta[xt]|d[xt]|"
-    r"sampl(e|ing)(period|time)|timestep|abtastintervall|intervalle?(déchantillonnage)?|intervalo"
+    r"sampl(e|ing)(period|time)|timestep|hresolution|"
+    r"abtastintervall|intervalle?(déchantillonnage)?|intervalo"
 )
 _RATE = r"(sampl(e|ing)|scan)(rate|frequency)|abtastrate|fréquencedéchantillonnage"
-_START = r"start|starttime|[xt]0|xorg|xorigin|xzero|[xt]start|startzeit"
-_AXIS_UNIT = r"(horizontal|x|time)units?|xunitlabel|xdimension"
+_START = r"start|starttime|[xt]0|xorg|xorigin|xzero|hoffset|[xt]start|startzeit"
+_AXIS_UNIT = r"(horizontal|h|x|time)units?|xunitlabel|xdimension"
 _RATE_PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
 
@@ -74,6 +75,8 @@ class TimeBase:
         if (steps < 0).any():
             message = "the time goes back, as in a file of several segments. Save one to a file."
             raise error_at(self._path, lines[np.argmax(steps < 0)], message)
+        if steps.size and not steps.any():
+            raise error_at(self._path, lines[0], "the times never change. Export more digits.")
         if (steps == 0).any():
             self._warn(
                 lines[np.argmax(steps == 0)],
@@ -147,8 +150,8 @@ class TimeBase:
             raise error_at(
                 self._path,
                 self._layout.line,
-                "the samples have no times: there is no column of times, and no sample interval "
-                'above them. Export with a time column, headed for example "Time (s)".',
+                "the samples have no times: no column has them, and no setting gives their "
+                'interval. Add a column such as "Time (s)", from the shot and not from a clock.',
             )
         counts = np.arange(len(self._lines), dtype=float)
         start = self._duration(_START, channel)

@@ -157,6 +157,9 @@ class _Builder:
     def _trace(
         self, rows: ShotRows, node: str, times: Floats, values: Floats, flags: dict[str, Indices]
     ) -> Trace:
+        if times.size > 1 and times[0] > max(1e8, 100 * np.ptp(times)):
+            message = f"a time of {times[0]:.0f} s is a clock's. Count from the shot's start."
+            raise error_at(self._path, rows.line, message)
         overloaded = np.flatnonzero(np.abs(values) >= OVERLOAD * (1 - 1e-6))
         for at in flags.values():
             overloaded = overloaded[~np.isin(overloaded, at)] if overloaded.size else overloaded

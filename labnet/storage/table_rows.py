@@ -153,7 +153,7 @@ class Rows:
 
     def _read(self, column: Column, cells: Sequence[str], lines: Indices) -> Floats:
         values = self._numbers.read(cells, lines, f'"{column}"')
-        for row in np.flatnonzero(~np.isfinite(values)) if column.kind != "y" else ():
+        for row in np.flatnonzero(~np.isfinite(values)).tolist() if column.kind != "y" else ():
             if column == TIME or tidy(cells[row]):
                 raise self._refuse(column, cells[row], lines[row], "a finite number")
         return values * self.header.scales[column]

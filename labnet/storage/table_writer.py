@@ -41,8 +41,7 @@ def write_table(file: IO[bytes], campaign: Campaign, shots: Callable[[], Iterabl
     """Go through the shots twice, holding one at a time. Any added meanwhile are left out."""
     columns, count = table_columns(campaign, shots())
     header = ",".join(["shot", "time", *(text_cell(str(column)) for column in columns)])
-    # Excel needs the byte-order mark to read other letters than ASCII.
-    file.write(f"{header}\n".encode("utf-8" if header.isascii() else "utf-8-sig"))
+    file.write(f"{header}\n".encode())
     for _, shot in zip(range(count), shots(), strict=False):
         times, series, flags = shot_rows(shot)
         for start in range(0, len(times), _BATCH):

@@ -51,6 +51,16 @@ LOOK_ALIKES = {
     "origin and increment": ("Revision:,0\nStart:,0\nXInc:,2e-3\nXOrg:,-2e-3\nYUnits:,Volt\nData:,\n" + rows("{v}"), "1"),
     "count and time": (";Rate,500\nSample,Time(S),CH1(V)\n" + rows("{n},{t},{v}"), "1"),
     "spaces": ("% Acquisition rate: 500 Hz\n% Time (ms)  Input 1 (V)\n" + rows("  {ms}   {v}"), "1"),
+    "headings beside settings": ("Record Length,4,,Source,CH1,CH2\nSample Interval,CH1:0.002 CH2:0.002,,Second,Volt,Volt\n" + beside("Vertical Unit,CH1:V CH2:V,,", "Horizontal Units,us,,", ",,,").replace("\n", "9\n"), "CH1"),
+    "files side by side": ("".join(f"{key},{a},,{t},9.5,,{key},{b},,{t},{v},\n" for t, v, (key, a, b) in zip(TIMES, VOLTS, [("Sample Interval", 0.002, 0.002), ("Source", "CH1", "CH2"), ("Gain", 1, 2), ("", "", "")], strict=True)), "CH2"),
+    "blocks side by side": ("Source,CH1,Source,CH2,\nVertical Units,V,Vertical Units,mV,\nSampling Period,2e-3,Sampling Period,2e-3,\nWaveform Data,,Waveform Data,,\n" + rows("{t},9.5,{t},{mv},"), "CH2"),
+    "units in one setting": ("Vertical Units,CH1:V CH2:mV,\nSource,CH1,CH2\nSecond,Value,Value\n" + rows("{t},9,{mv}"), "CH2"),
+    "settings by column": ('"TraceName","CH1","CH2"\n"VUnit","V","mV"\n"HResolution",2e-3,2e-3\n"HOffset",-2e-3,-2e-3\n"HUnit","s","s"\n\n' + rows(",9.5,{mv}"), "CH2"),
+    "resaved": ("Run 3;;;\nX;CH1;Start;Increment\nSequence;Volt;-2,00E-03;2,00E-03\n" + rows("{n};{v:.2E};;", True), "CH1"),
+    "quoted decimal commas": ('Tiempo,Canal A\n(ms),(V)\n\n' + rows('"{ms}"|"{v}"', True).replace("|", ","), "a"),
+    "only units": ("Bench 2\nms\tmV\n" + rows("{ms}\t{mv}"), "1"),
+    "logger": ("Scan,Clock,Elapsed time [ms],T (K),Level (mL)\n" + rows("{n},12:00:00,{ms},290,{mv}"), "Level"),
+    "dates first": ("Date,Time (ms),CH1 (V)\n" + rows("2020-01-01 12:00:00,{ms},{v}"), "1"),
     "rate": ("Sample rate: 0.5 kHz\nStart time (ms): -2\nindex,CH1_Voltage(mV)\n" + rows("{n},{mv}"), "1"),
 }  # fmt: skip
 
@@ -83,7 +93,7 @@ PLAIN = "Time (s),CH1 (V)\n" + rows("{t},{v}")
         (PLAIN.replace("(V)", "(?V)"), "line 2: .*prefix"),
         ("Horizontal Units,ms\n" + PLAIN.replace(" (s)", ""), "line 3: .*no unit"),
         ("X,CH1\nSequence,Volt\n" + rows("{n},{v}"), "line 3: .*no times"),
-        ("Time,CH1\n12:00:01,0.5\n12:00:02,0.7\n", "line 3: .*clock"),
+        ("Time,CH1\n12:00:01,0.5\n12:00:02,0.7\n", "line 2: .*clock"),
         ("Time (s)\n0\n1\n", "no channel"),
     ],
 )
@@ -100,6 +110,11 @@ def test_what_is_ambiguous_is_refused(saved, text, message):
         (PLAIN + "End of data\n", "left out", TIMES),
         (PLAIN + "0.0", "cut short", TIMES),
         ("dt = 1 s\nVolt\n" + rows("{v}"), "no start time", [0, 1, 2, 3]),
+        (
+            "Start time:,12:00:01\nSample interval:,1.0\nReading #,Reading\n" + rows("{late},{v}"),
+            "no start time",
+            [0, 1, 2, 3],
+        ),
         ("x-axis,2,1\nsecond,Volt,Volt\n" + rows("{t},9,{v}"), "of that name", TIMES),
     ],
 )

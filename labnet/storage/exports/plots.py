@@ -36,9 +36,9 @@ def edge_plot(edge: EdgeFunction, seen: Range, truth: Expression | None) -> str:
         value, (low, high) = edge(x), edge.band(x)
         for axes, base in ((whole, 0.0), (close, value)):
             axes.fill_between(x, low - base, high - base, color=_BLUE, alpha=0.25, linewidth=0)
-            axes.plot(x, value - base, color=_BLUE, label="fit")
+            axes.plot(x, value - base, color=_BLUE, linewidth=2, label="fit")
             if truth:
-                axes.plot(x, truth(x) - base, "--", color=_ORANGE, label="truth")
+                axes.plot(x, truth(x) - base, dashes=(3, 4), color=_ORANGE, label="truth")
     whole.set(ylabel="f(x)")
     close.set(xlabel="x", ylabel="95% band")
     if truth:
