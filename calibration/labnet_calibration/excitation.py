@@ -34,7 +34,7 @@ class Exciter:
         self.gains: dict[str, float] = {}
         self.blind: dict[str, float] = {}  # sensors that clip inside their limit, and where
         self._index = _FIRST_INDEX
-        self._ceilings: dict[tuple[str, Range], float] = {}  # safe shares of each side
+        self.ceilings: dict[tuple[str, Range], float] = {}  # safe shares of each side
         self._surveyed: set[tuple[str, str]] = set()
         self._rampless: set[str] = set()
         self.actuated = [node for node, (low, high) in rig.ranges.items() if low < high]
@@ -54,12 +54,12 @@ class Exciter:
 
     def series(self, source: str, numbers: range, most: float = 1.0) -> list[Shot]:
         """Shots of differing sizes, which averages out rounding. Every third is a slow ramp."""
-        sides = [side for side in self._sides(source) if self._ceilings.get((source, side), 1.0)]
+        sides = [side for side in self._sides(source) if self.ceilings.get((source, side), 1.0)]
         shots = []
         for number in numbers:
             side = sides[number % len(sides)]
             spread = math.sqrt(1 - 0.99 * (number // len(sides) * _GOLDEN % 1))
-            share = spread * min(most, self._ceilings.get((source, side), 1.0))
+            share = spread * min(most, self.ceilings.get((source, side), 1.0))
             shots.append(self._drive(source, side, share, ramp=number % 3 == 2))
         return shots
 
@@ -85,7 +85,7 @@ class Exciter:
         top = _UNWATCHED if unseen else 1.0
         self._climb(source, probed, window, top)
         for side in self._sides(source):
-            self._ceilings[source, side] = min(self._ceilings[source, side], top)
+            self.ceilings[source, side] = min(self.ceilings[source, side], top)
 
     def survey(self, probed: str, sources: Iterable[str]) -> None:
         """While the probe is on a hidden node, see how near its limit each source would take it."""
@@ -102,7 +102,7 @@ class Exciter:
         limits = {node: self._campaign.limit(node) for node in sorted(watched)} | {PROBE: window}
         windows = {channel: limit for channel, limit in limits.items() if limit}
         for side in self._sides(source):
-            ceiling = self._ceilings.get((source, side), 1.0)
+            ceiling = self.ceilings.get((source, side), 1.0)
             share, before = min(_FIRST_RUNG, ceiling), None
             while windows and share:
                 load = self._load(self._drive(source, side, share), windows, probed)
@@ -118,8 +118,8 @@ class Exciter:
                     ceiling = min(ceiling, max(safe, share))
                     break
                 share, before = following, (share, load)
-            self._ceilings[source, side] = ceiling
-        if not any(self._ceilings[source, side] for side in self._sides(source)):
+            self.ceilings[source, side] = ceiling
+        if not any(self.ceilings[source, side] for side in self._sides(source)):
             raise RigError(
                 f"Even the smallest drive of node {source} takes node {probed}, or one below it, "
                 "past experiment.limit. Check the reset and each channel's polarity and scale, or "

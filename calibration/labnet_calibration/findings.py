@@ -39,20 +39,20 @@ def sensor_report(fit: NodeFit, node: str) -> Report:
     _remark_on_misfit(report, fit, node, node)
     states = (readings.values - fit.residuals[node] - offset) / gain
     ends = np.array([states.min(), states.max()])
-    x_label = f"node {node}, by the probe"
+    x_label = "the node, by the probe"
     report.charts = [
         Chart(
             "Sensor against probe",
             x_label,
             "reading",
-            {"readings": (states, readings.values)},
+            (states, readings.values),
             (ends, gain * ends + offset),
         ),
         Chart(
             "Sensor's error",
             x_label,
             "reading − node",
-            {"readings": (states, readings.values - states)},
+            (states, readings.values - states),
             (ends, (gain - 1) * ends + offset),
         ),
     ]
@@ -63,9 +63,9 @@ def node_report(fit: NodeFit, node: str) -> Report:
     report = _report(fit, "nodes", node, ("gain", "leak", "bias"))
     readings, source = fit.readings[PROBE], fit.recording.source
     fitted = readings.values - fit.residuals[PROBE]
-    points = {"probe": (readings.times, readings.values)}
+    points = readings.times, readings.values
     title = "Response" if source == node else f"Response to node {source}"
-    report.charts = [Chart(title, "time (s)", f"node {node}", points, _lines(readings, fitted))]
+    report.charts = [Chart(title, "time (s)", "probe's reading", points, _lines(readings, fitted))]
     if (node, "leak") not in fit.belief.names:
         report.notes.append(f"Node {node}'s leak is part of its self-loop, which a run identifies.")
     if source == node:
@@ -148,7 +148,7 @@ def _add_linearity(report: Report, fit: NodeFit, node: str) -> None:
             "Linearity",
             "commanded",
             "departure (% of largest)",
-            {"shots": (commands, 100 * excess)},
+            (commands, 100 * excess),
             (commands[order], 100 * cubic(relative[order])),
         )
     )

@@ -76,9 +76,11 @@ class _Procedure:
         try:
             while step in self._waiting and report is None:
                 self._tell(self._progress)
+                ceilings = dict(self._exciter.ceilings)
                 try:
                     report = self._measure(step)
                 except RigError as error:
+                    self._exciter.ceilings = ceilings  # forget what the faulty wiring showed
                     self._fits.pop(step.node, None)
                     self._rig.make_safe()
                     if on_problem is None:

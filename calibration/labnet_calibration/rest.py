@@ -16,7 +16,7 @@ REST_SHOTS = 8
 
 def rest_report(shots: Sequence[Shot], sensors: Sequence[str], width: float) -> Report:
     """The offset is the reading as the reset lets go; after that, biases make the nodes drift."""
-    report, points, curves = Report(), {}, []
+    report = Report()
     for sensor in sensors:
         traces = [shot.traces[sensor] for shot in shots]
         refuse_clipping(shots, sensor)
@@ -35,8 +35,8 @@ def rest_report(shots: Sequence[Shot], sensors: Sequence[str], width: float) -> 
             max(noise, rounding), noise / math.sqrt(2 * len(values))
         )
         order = np.argsort(times)
-        points[f"sensor {sensor}"] = (times, values)
-        curves += [np.array([times[order], drift[order]]), np.full((2, 1), np.nan)]
-    x, y = np.hstack(curves)
-    report.charts = [Chart("At rest", "time (s)", "reading", points, (x, y))]
+        curve = times[order], drift[order]
+        report.charts.append(
+            Chart(f"Sensor {sensor}", "time (s)", "reading", (times, values), curve)
+        )
     return report

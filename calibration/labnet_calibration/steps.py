@@ -1,7 +1,7 @@
 """The steps of a calibration, and what each one reports."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -29,7 +29,7 @@ class Step:
             return "Each sensor's noise and offset, with nothing driven."
         *others, last = (split_key(key)[-1] for key in self.keys)
         listed = f"{', '.join(others)} and {last}" if others else last
-        return f"The {listed} of {self.name}, with the probe on node {self.node}."
+        return f"Its {listed}, with the probe on node {self.node}."
 
 
 class SkipStep(Exception):
@@ -41,7 +41,7 @@ class Chart:
     title: str
     x_label: str
     y_label: str
-    points: Mapping[str, tuple[Floats, Floats]]  # by label
+    points: tuple[Floats, Floats]
     curve: tuple[Floats, Floats]  # what the calibration predicts; NaN lifts the pen
 
 
@@ -98,9 +98,8 @@ def typed_values(campaign: Campaign) -> dict[str, Measurement]:
     }
 
 
-def steps_to_measure(campaign: Campaign) -> list[Step]:
-    """Less those that are skipped, and those whose gain, or every value, is typed."""
-    steps, typed = plan_steps(campaign), typed_values(campaign)
+def skipped_steps(campaign: Campaign) -> list[Step]:
+    steps = plan_steps(campaign)
     groups = {step.name: [step] for step in steps}
     groups |= {f"{kind}s": [s for s in steps if s.kind == kind] for kind in ("sensor", "node")}
     skipped = []
@@ -110,9 +109,15 @@ def steps_to_measure(campaign: Campaign) -> list[Step]:
             message = f'there is no step "{given[:80]}". {did_you_mean(given[:80], groups)}'
             raise fault("calibration.skip", message)
         skipped += groups[name.strip()]
+    return skipped
+
+
+def steps_to_measure(campaign: Campaign) -> list[Step]:
+    """Less those that are skipped, and those whose gain, or every value, is typed."""
+    skipped, typed = skipped_steps(campaign), typed_values(campaign)
     return [
         step
-        for step in steps
+        for step in plan_steps(campaign)
         if step not in skipped
         and not all(key in typed for key in step.keys)
         and not any(key in typed and key.endswith(".gain") for key in step.keys)
