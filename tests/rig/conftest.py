@@ -21,7 +21,7 @@ def build():
 @pytest.fixture
 def example(examples):
     def example(name, **settings):
-        short = {"experiment.samples": 8}
+        short = {"experiment.samples": 8, "experiment.interval": 0.01}
         return Campaign.load(examples / f"{name}.toml").with_settings(short | _dotted(settings))
 
     return example
