@@ -137,6 +137,7 @@ class Ne1000:
             raise RigError("The pumps have given this dose already. Arm them before firing again.")
         self._stopped -= set(self._doses)
         for pump, dose in self._doses.items():
+            dose.started = self._clock.now()  # spent, even if the pump's reply is lost
             dose.started = self._link.start(pump)
         self._fired = min((d.started for d in self._doses.values()), default=self._clock.now())
         return self._fired

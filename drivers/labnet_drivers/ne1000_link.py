@@ -43,6 +43,7 @@ class PumpLink:
 
     def ask(self, pump: int, command: str, data: str = "") -> Reply:
         """Send what is safe to repeat, and return the reply whose data fits the pattern."""
+        self._context.clock.sleep(0)  # a row of prompt replies would otherwise keep Stop waiting
         for _ in range(_TRIES):
             reply = self.exchange(pump, command, data)
             if reply is None:

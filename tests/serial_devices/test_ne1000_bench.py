@@ -1,9 +1,11 @@
 """The pump's driver against its emulator. What it reports must be what the tanks received."""
 
+from unittest.mock import Mock
+
 import pytest
 
 from labnet.acquisition.protocols import Drive
-from labnet.errors import InputError, RigError, WireFault
+from labnet.errors import InputError, Interrupted, RigError, WireFault
 from labnet_drivers.ne1000 import Ne1000
 from labnet_firmware_sim.faults import KINDS
 
@@ -91,10 +93,12 @@ def test_make_safe_leaves_no_paused_dose_and_stops_the_rest_if_one_will_not(wire
 
 
 def test_a_dose_is_never_fired_twice(wired):
-    pump = wired({"pump": PUMP}).pump
-    start(pump)
+    rig = wired({"pump": PUMP})
+    rig.bench.inject("pump", "lost", 7)
+    with pytest.raises(WireFault, match="did not confirm"):
+        start(rig.pump)
     with pytest.raises(RigError, match="already"):
-        pump.fire()
+        rig.pump.fire()
 
 
 @pytest.mark.parametrize(
@@ -178,3 +182,11 @@ def test_a_dead_pump_does_not_keep_the_next_one_running(wired):
     with pytest.raises(WireFault):
         rig.pump.make_safe()
     assert rig.bench.states()["2"] < 0.01  # a tenth of a second's worth
+
+
+def test_stop_is_heeded_between_settings(wired):
+    rig = wired({"pump": PUMP})
+    rig.bench.sleep = Mock(side_effect=Interrupted("stop"))
+    with pytest.raises(Interrupted):
+        start(rig.pump)
+    assert emulated(rig).unit == "ML"  # the first setting would have made it UL
