@@ -21,12 +21,17 @@ class Circuit:
             for name, device in campaign.devices.items()
             for node, wire in device.actuates.items()
         }
+        self._probe: tuple[str, int] | None = None
         self._taps: dict[tuple[str, int], tuple[str | None, float, SensorImperfections]] = {}
         for name, device in campaign.devices.items():
             for node, wire in device.measures.items():
                 self._taps[name, wire.channel] = (node, wire.scale, self._plant.sensor(node))
             if probe := device.probe:
-                self._taps[name, probe.channel] = (None, probe.scale, self._plant.simulation.probe)
+                self._probe = (name, probe.channel)
+                # A sensor whose own lead is the probe keeps its imperfections.
+                self._taps.setdefault(
+                    self._probe, (None, probe.scale, self._plant.simulation.probe)
+                )
         self.levels = dict.fromkeys(self._driven, 0.0)
         self._areas: dict[tuple[str, int], float] = {}
         self._changed = 0.0
@@ -63,9 +68,9 @@ class Circuit:
         if (device, channel) not in self._taps:
             return np.zeros(len(times))
         node, scale, sensor = self._taps[device, channel]
-        values, clipped = self._motion.read(
-            node or self.probed, sensor, times, self.random, aperture
-        )
+        if (device, channel) == self._probe:
+            node = self.probed or node
+        values, clipped = self._motion.read(node, sensor, times, self.random, aperture)
         volts = values / scale
         volts[clipped] = np.copysign(OVERLOAD, volts[clipped])
         return volts

@@ -115,7 +115,8 @@ def _on(device: str, channels: Mapping[str, Channel]) -> dict[str, Wire]:
 def _wires(campaign: Campaign, role: str) -> dict[str, Wire]:
     wires: dict[str, Wire] = {}
     for name, table in campaign.devices.items():
-        users = {table.probe.channel: "the probe"} if table.probe and role == "measures" else {}
+        users: dict[int, str] = {}
+        probe = table.probe if role == "measures" else None
         for node, wire in _on(name, getattr(table, role)).items():
             key = ("devices", name, role, node)
             if node in wires:
@@ -123,6 +124,8 @@ def _wires(campaign: Campaign, role: str) -> dict[str, Wire]:
             if wire.channel in users:
                 message = f"channel {wire.channel} belongs to {users[wire.channel]}. Use another."
                 raise fault(key, message)
+            if probe and probe.channel == wire.channel and probe.scale != wire.scale:
+                raise fault(key, "the probe shares this channel, so give both the same `scale`.")
             wires[node], users[wire.channel] = wire, f'node "{node}"'
     return wires
 
@@ -132,8 +135,9 @@ def _used_tables(campaign: Campaign, probe: bool) -> dict[str, DeviceSection]:
     if probe and not probes:
         raise fault(
             "devices",
-            "no device has a probe. Add `probe = CHANNEL` to a sensor's table, for a spare input "
-            "that you can clip onto each node.",
+            "no device has a probe. Add `probe = CHANNEL` to a sensor's table, for a spare input, "
+            "or a sensor's own, that you can clip onto each node. Without one, run labnet "
+            "calibrate with --skip sensors --skip nodes, and type what you know with --assume.",
         )
     if len(probes) > 1:
         raise fault(("devices", probes[1], "probe"), f'"{probes[0]}" has the probe. Keep only one.')

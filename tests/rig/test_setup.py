@@ -21,7 +21,7 @@ SECOND = {"driver": "board", "address": "COM9", "measures": {"3": 1}}
         ({"devices__board__driver": "rts"}, "no actuator|not installed"),
         ({"devices__board__actuates": {"1": 1, "2": 1}}, 'belongs to node "1"'),
         ({"devices__board__actuates": {"1": 9}}, "no channel 9"),
-        ({"devices__board__probe": 1}, "belongs to the probe"),
+        ({"devices__board__probe": {"channel": 1, "scale": 2.0}}, "the same `scale`"),
         ({"devices__board__measures": {}}, 'no device measures node "3"'),
         ({"devices__second": SECOND}, "measures this node too"),
         ({"devices__second": {"driver": "board"}}, "no job"),
@@ -132,6 +132,17 @@ def test_emulators_have_the_imperfect_plant_and_a_probe(example, name):
     probe = shot.traces.pop(PROBE)
     assert_allclose(probe.values, 1.1 * 1.03 * 0.6 * np.exp(-0.05 * probe.times), atol=3e-3)
     assert_allclose(shot.traces["3"].values, replay(campaign, shot)["3"], atol=2e-3)
+
+
+def test_a_sensors_own_lead_can_be_the_probe(example):
+    campaign = example("path3-visa", devices__meter__probe=1, simulation__sensors__3__gain=0.5)
+    with open_rig(campaign, emulate=True, probe=True) as rig:
+        rig.move_probe("1")
+        assert_allclose(rig.shoot(0, PLAN).traces[PROBE].values, 0.3, atol=5e-3)
+        rig.move_probe(None)
+        shot = rig.shoot(1, PLAN)
+    del shot.traces[PROBE]
+    assert_allclose(shot.traces["3"].values, replay(campaign, shot)["3"], atol=5e-3)
 
 
 @pytest.mark.parametrize("name", ["path3-board", "path3-visa", "path3-scope"])
