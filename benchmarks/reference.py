@@ -10,8 +10,9 @@ from scipy.integrate import solve_ivp
 from labnet.campaign import Campaign
 from labnet.campaign.coefficients import project
 from labnet.design.protocol import Progress
+from labnet.model.algebra import Program
 from labnet.model.network import split_edge
-from labnet.model.shot import HeldInput, Pulse, Shot, Trace
+from labnet.model.shot import HeldInput, Pulse, Shot, ShotPlan, Trace
 
 RAIL = 1e3  # times the limit: far past it, a runaway shot would only stall the solver
 
@@ -58,6 +59,58 @@ def fire(campaign, plans, *, seed, first_index=0, noise=None):
         )
         for row, plan in enumerate(plans)
     ]
+
+
+class OdeModel:
+    """The campaign's dictionaries as one system of ODEs, for many shots and many values at once."""
+
+    def __init__(self, campaign, shots):
+        self.network = network = campaign.model
+        self.times = next(iter(shots[0].traces.values())).times
+        self.start = np.array(
+            [[shot.pulses.get(node, Pulse(0)).area for shot in shots] for node in network.nodes]
+        )
+        self.measured = [network.nodes.index(node) for node in network.measured]
+        self.data = np.array([[shot.traces[n].values for shot in shots] for n in network.measured])
+
+    def readings(self, values, **tolerances):
+        """From (unknowns, trials) to (sensors, trials, shots, times)."""
+        network, index = self.network, self.network.nodes.index
+        shape = len(network.nodes), values.shape[1], self.start.shape[1]
+        edges = [
+            (index(e.tail), index(e.head), _program(e.terms), values[network.slices[e.name]])
+            for e in network.edges
+        ]
+
+        def rate(_, flat):
+            states, rates = flat.reshape(shape), np.zeros(shape)
+            for tail, head, terms, coefficients in edges:
+                rates[head] += np.einsum("ct,cts->ts", coefficients, terms(states[tail], {}))
+            return rates.ravel()
+
+        start = np.broadcast_to(self.start[:, None], shape).ravel()
+        solution = solve_ivp(rate, (0, self.times[-1]), start, t_eval=self.times, **tolerances)
+        return solution.y.reshape(*shape, -1)[self.measured]
+
+
+@cache
+def _program(terms):
+    return Program([term.formula for term in terms])
+
+
+def cramer_rao_bound(campaign, shots):
+    """The least covariance of an unbiased estimate from the samples that lie within the limit."""
+    model, truth, step = OdeModel(campaign, shots), true_values(campaign), 1e-5
+    plans = [ShotPlan({node: pulse.area for node, pulse in s.pulses.items()}) for s in shots]
+    limits = np.array([campaign.limit(n) or (-np.inf, np.inf) for n in campaign.model.nodes])
+    states = true_states(campaign, plans, model.times)
+    outside = (states < limits[:, :1]) | (states > limits[:, 1:])
+    usable = outside.any(axis=1).cumsum(axis=1) == 0
+    shifts = step * np.eye(len(truth))
+    trials = truth[:, None] + np.hstack([shifts, -shifts])
+    above, below = np.split(model.readings(trials, method="DOP853", rtol=1e-9, atol=1e-11), 2, 1)
+    jacobian = ((above - below) * usable / (2 * step)).swapaxes(0, 1).reshape(len(truth), -1)
+    return campaign.simulation.noise**2 * np.linalg.inv(jacobian @ jacobian.T)
 
 
 def run_design(campaign, design=None):

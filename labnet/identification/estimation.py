@@ -8,7 +8,7 @@ import numpy as np
 
 from labnet.identification.batches import excited_nodes
 from labnet.identification.influence import LEAST_SHOTS, Influence, influence_of, outliers_among
-from labnet.identification.noise import SensorSurvey, survey
+from labnet.identification.noise import SensorSurvey
 from labnet.identification.problem import Point, Problem
 from labnet.identification.ranges import exit_times
 from labnet.identification.solver import Scales, System, covariance_of, solve
@@ -26,10 +26,12 @@ class Data:
 
     problem: Problem
     limits: Mapping[str, Range]
+    sensors: Sequence[SensorSurvey]
 
     @cached_property
-    def sensors(self) -> Sequence[SensorSurvey]:
-        return [survey(self.problem.shots, node) for node in self.problem.network.measured]
+    def least_misfit(self) -> Floats:
+        """By sensor, a mean square that is as good as zero while searching."""
+        return np.array([1e-7 * sensor.size for sensor in self.sensors]) ** 2
 
     @cached_property
     def groups(self) -> Indices:
@@ -61,11 +63,17 @@ class Fit:
 
 
 def approach(
-    data: Data, problem: Problem, point: Point, scales: Scales, *, rounds: int, iterations: int = 8
+    data: Data,
+    problem: Problem,
+    point: Point,
+    scales: Scales,
+    *,
+    rounds: int,
+    iterations: int = 8,
+    free: Mask | None = None,
 ) -> Point:
     """Move towards the optimum, weighting each shot by its own misfit so that none dominates."""
     counts = np.maximum(problem.counts, 1)
-    floors = np.array([1e-7 * sensor.size for sensor in data.sensors]) ** 2
     present = problem.counts.any(axis=1)
     members = [present & (data.groups == group) for group in np.unique(data.groups[present])]
     small = [rows for rows in members if rows.sum() < LEAST_SHOTS]
@@ -77,20 +85,15 @@ def approach(
         typical = np.zeros(misfit.shape)
         for rows in members:
             typical[rows] = np.sort(misfit[rows], axis=0)[(rows.sum() - 1) // 2]
-        weights = (problem.counts > 0) * 2 / (misfit + typical + floors)
+        weights = (problem.counts > 0) * 2 / (misfit + typical + data.least_misfit)
         before = np.sum(squares * weights, where=weights > 0)
-        point, system, _ = solve(
-            problem,
-            point,
-            weights,
-            scales,
-            ridge=_RIDGE,
-            tolerance=0.01 * before**0.5,
-            iterations=iterations,
-        )
+        point, system, converged = solve(
+            problem, point, weights, scales, free=free,
+            ridge=_RIDGE, tolerance=0.01 * before**0.5, iterations=iterations,
+        )  # fmt: skip
         squares = system.squares
-        progress = np.nan_to_num(squares / counts) * weights
-        if all(np.median(progress[rows].max(axis=1)) > 0.5 for rows in members):
+        left = (np.nan_to_num(squares / counts) / (misfit + data.least_misfit)).max(axis=1)
+        if all(np.median(left[rows]) > (0.5 if converged else 0.9) for rows in members):
             if not problem.refine(point, weights, 0.01 * before)[0]:
                 break
             squares = problem.squares(point)
@@ -109,9 +112,15 @@ def settle(
     exits = like.exits if like else exit_times(data.problem, point, data.limits)
     problem = like.problem if like else data.problem.until(exits)
     noise, kept = (like.noise, like.kept) if like else _first_weights(data, problem, point, floors)
+    # A kink's error is local, so little of it looks like a change in the unknowns.
+    allowed = _GRID_ERROR * (1 if problem.network.is_smooth else 10)
     for round_ in range(_ROUNDS):
         weights = kept[:, None] / noise**2
-        point, system, converged = solve(problem, point, weights, scales, free=free)
+        slack = _slack(data, noise)
+        tolerance = slack * (1e-6 if problem.network.is_smooth else 1e-4)
+        point, system, converged = solve(
+            problem, point, weights, scales, free=free, tolerance=tolerance
+        )
         if not all(np.isfinite(part).all() for part in system[1:]):
             raise FloatingPointError
         covariance, undetermined = covariance_of(system, free)
@@ -120,9 +129,7 @@ def settle(
         freedom = counts - influence.fitted
         found = np.sqrt(system.squares[kept].sum(axis=0) / np.maximum(freedom, 0.5))
         found = np.maximum(np.where(freedom > 0.5, found, noise), floors)
-        # Serial correlation is not noise, but the grid need not be finer than the misfit is large.
-        widened = _GRID_ERROR * max(1.0, influence.inflation)
-        refined, grid_error = problem.refine(point, kept[:, None] / found**2, widened)
+        refined, grid_error = problem.refine(point, kept[:, None] / found**2, slack * allowed)
         grid_error = np.sqrt(grid_error / np.maximum(counts, 1))
         fit = Fit(
             problem, point, scales, free, system, covariance, undetermined,
@@ -145,6 +152,15 @@ def settle(
         if not converged or (steady and not refined and (kept == fit.kept).all()):
             break
     return fit
+
+
+def _slack(data: Data, noise: Floats) -> float:
+    """How far the residuals exceed the samples' scatter. Precision past that is wasted."""
+    ratios = [
+        residual / max(sensor.smoothness.sigma, sensor.floor) if sensor.smoothness else 1.0
+        for residual, sensor in zip(noise, data.sensors, strict=True)
+    ]
+    return float(np.clip(min(ratios) ** 2, 1, 100))
 
 
 def _first_weights(

@@ -9,6 +9,7 @@ from labnet.identification.estimation import Data, Fit
 from labnet.identification.noise import NoiseLevel
 from labnet.identification.result import Check, Result
 from labnet.identification.verdict import at_resolution, compare_noise
+from labnet.model.shot import Range
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:
@@ -80,6 +81,15 @@ def data_warnings(data: Data, fit: Fit) -> Iterator[str]:
                 f'The model of "{node}" could be computed only to {error:.2g}, which the standard '
                 "errors do not allow for. Split long records into shorter shots."
             )
+
+
+def saturation_warnings(rails: Mapping[str, Range]) -> Iterator[str]:
+    for node, ends in rails.items():
+        levels = " and ".join(f"{end:.6g}" for end in ends if np.isfinite(end))
+        yield (
+            f'The readings of "{node}" stop at {levels}, so those samples are left out, and '
+            "predicted readings stop there too. If the node itself saturates, set experiment.limit."
+        )
 
 
 def unknown_warnings(result: Result, fit: Fit, rival: Fit | None) -> Iterator[str]:

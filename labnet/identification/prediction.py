@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from labnet.errors import InputError, did_you_mean
 from labnet.identification.problem import Point, Problem
+from labnet.identification.saturation import flag_saturated
 from labnet.identification.scales import Sizes
 from labnet.identification.solver import solve
 from labnet.model.forward import propagate
@@ -116,7 +117,8 @@ def _predict(
         problem.refine(point, np.nan_to_num(1 / allowed), problem.counts.sum())
         for batch in problem.batches:
             for block in problem.blocks(batch, point, finer=1):
-                values = np.where(block.used, -block.residual, np.nan)
+                rails = result.rails.get(measured[block.sensor], (-np.inf, np.inf))
+                values = np.where(block.used, -block.residual, np.nan).clip(*rails)
                 for row, predicted in zip(batch.rows, values, strict=True):
                     part = readings[row].get(measured[block.sensor], np.zeros(0))[block.part]
                     part[:] = predicted[: len(part)]
@@ -136,7 +138,7 @@ def _initial_state(result: "Result", shot: Shot, count: int) -> dict[str, float]
         node: replace(trace, values=np.where(_is_warmup(trace, count), trace.values, np.nan))
         for node, trace in shot.traces.items()
     }
-    problem = _problem(result, [replace(shot, traces=traces)])
+    problem = _problem(result, [flag_saturated(replace(shot, traces=traces), result.rails)])
     if problem.counts.sum() < len(unknown):
         raise InputError(
             f"Shot {shot.index + 1} has unknown initial states ({', '.join(unknown)}). Give "

@@ -18,7 +18,6 @@ from labnet.model.shot import Floats, Indices, Mask, Shot
 
 _BLOCK_ELEMENTS = 1 << 18  # a Jacobian block that stays in the processor's cache
 _MOST_KEPT_SAMPLES = 500_000  # with times of its own, a sample's readout takes about 300 bytes
-_FIRST_LEVEL = 1
 
 
 class Point(NamedTuple):
@@ -122,7 +121,7 @@ class Problem:
         return raw
 
     def level(self, batch: Batch) -> int:
-        return self.levels.get(batch, _FIRST_LEVEL)
+        return self.levels.get(batch, 0 if self.network.looped else 1)
 
     def paths(
         self, batch: Batch, point: Point, *, jacobian: bool = False, finer: int = 0

@@ -126,6 +126,7 @@ class Result:
     noise: Mapping[str, float] = field(default_factory=dict)  # by measured node
     seen: Mapping[str, Range] = field(default_factory=dict)  # by node
     rig: Mapping[Imperfection, Estimate] = field(default_factory=dict)
+    rails: Mapping[str, Range] = field(default_factory=dict)  # where a sensor's readings stop
     # By shot index, then node: the states that were unknown, and the samples that were left out.
     initial_states: Mapping[int, Mapping[str, Estimate]] = field(default_factory=dict, repr=False)
     left_out: Mapping[int, Mapping[str, Indices]] = field(default_factory=dict, repr=False)

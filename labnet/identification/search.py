@@ -1,45 +1,48 @@
 """Finding the right minimum without a starting guess."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import networkx as nx
 import numpy as np
 
 from labnet.identification.batches import excited_nodes
 from labnet.identification.estimation import Data, Fit, approach, settle
-from labnet.identification.problem import Point
+from labnet.identification.problem import Point, Problem
 from labnet.identification.ranges import exit_times, measured_exit_times
 from labnet.identification.scales import Sizes
 from labnet.identification.solver import Scales
 from labnet.identification.verdict import residual_checks
 from labnet.model.network import Network
-from labnet.model.shot import Floats, Indices
+from labnet.model.shot import Floats, Indices, Mask
+
+Start = tuple[Point, Scales]
 
 _BRISK = (0.25, 0.5, 1.0)
 _CAREFUL = tuple(2 ** (-k / 2) for k in range(9, -1, -1))
-_DRAWN_STARTS = {True: 4, False: 14}  # by whether every edge's tail is excited or measured
+_DRAWN_STARTS = {True: 4, False: 16}  # by whether the first good fit ends the search
+_NEAR_BEST = 4.0  # in mean square
+_MOST_SETTLED = 4
+_LEAST_STARTS = 6
 _SAME_FIT = 6.0  # a difference in chi-square that the data cannot decide
 
 
 def search(data: Data, start: Floats | None, *, brief: bool) -> tuple[Fit, Fit | None] | None:
     """The best fit, and a rival that fits as well with other values. None if all blew up."""
     network, problem = data.problem.network, data.problem
-    excited = set().union(
-        *(batch.forcing.jumps | dict(batch.forcing.rates) for batch in problem.batches)
-    )
-    tails_known = all(edge.tail in {*excited, *network.measured} for edge in network.edges)
+    pinned = set(network.measured).union(*(batch.forcing.jumps for batch in problem.batches))
+    pinned = pinned.union(*(batch.forcing.rates for batch in problem.batches))
     # With few shots, or nodes that nothing pins, a good fit may still not be the only one.
-    decisive = brief or (tails_known and len(problem.shots) >= 20)
+    decisive = brief or (len(problem.shots) >= 20 and all(e.tail in pinned for e in network.edges))
+    starts = _starts(data, start, 0 if brief else _DRAWN_STARTS[decisive])
     fits: list[Fit] = []
-    for point, scales in _starts(data, start, 0 if brief else _DRAWN_STARTS[decisive]):
+    for point, scales in starts if decisive else _promising(data, starts):
         if any(_distance(fit, point) < 1 for fit in fits):
             continue
         try:
-            fit = settle(data, point, scales)
+            fits.append(settle(data, point, scales))
         except (FloatingPointError, np.linalg.LinAlgError):
             continue
-        fits.append(fit)
-        if decisive and _is_adequate(data, fit):
+        if _is_adequate(data, fits[-1]) if decisive else len(fits) == _MOST_SETTLED:
             break
     return _choose(data, fits) if fits else None
 
@@ -50,7 +53,23 @@ def _is_adequate(data: Data, fit: Fit) -> bool:
     return bool(fit.converged and moved and passed and fit.kept.mean() > 0.9)
 
 
-def _starts(data: Data, start: Floats | None, drawn: int) -> Iterator[tuple[Point, Scales]]:
+def _promising(data: Data, starts: Iterable[Start]) -> list[Start]:
+    """The starts that are near the best, the best first."""
+    ranked = []
+    slow = sum(batch.forcing.stretches for batch in data.problem.batches) > 50
+    for point, scales in starts:
+        problem = data.problem.until(exit_times(data.problem, point, data.limits))
+        misfit = _deviance(data, problem, point) / max(problem.counts.sum(), 1e-9)
+        ranked.append((misfit if problem.batches else np.inf, (point, scales)))
+        ranked.sort(key=lambda entry: entry[0])
+        # Where each start is slow, stop once the best has been reached twice.
+        if slow and len(ranked) >= _LEAST_STARTS and ranked[1][0] - ranked[0][0] < 0.05:
+            break
+    near = [start for misfit, start in ranked if misfit < ranked[0][0] + np.log(_NEAR_BEST)]
+    return near[:1] if slow else near
+
+
+def _starts(data: Data, start: Floats | None, drawn: int) -> Iterator[Start]:
     """Points near a minimum, the likeliest first."""
     problem, network = data.problem, data.problem.network
     sizes = Sizes(problem)
@@ -58,17 +77,29 @@ def _starts(data: Data, start: Floats | None, drawn: int) -> Iterator[tuple[Poin
     if start is not None:
         yield _grow(data, problem.point(np.nan_to_num(start)), scales, _BRISK), scales
     yield _grow(data, zero, scales, _BRISK), scales
-    yield _grow(data, zero, scales, _CAREFUL), scales
+    if not network.looped:
+        yield _grow(data, zero, scales, _CAREFUL), scales
     rng = np.random.default_rng(0)
-    shortest = max(2.0, np.median(problem.counts.max(axis=1)))
-    for attempt in range(drawn):
-        spans = np.exp(rng.uniform(np.log(min(0.5 / shortest, 0.02)), 0, len(network.looped)))
-        sizes = Sizes(problem, dict(zip(network.looped, spans * sizes.horizon, strict=True)))
+    fastest = min(0.5 / np.median(problem.counts.max(axis=1) + 1), 0.02)
+    # A Latin hypercube, so that each node is tried as a fast one and as a slow one.
+    spans = rng.permuted(np.tile(np.geomspace(fastest, 1, drawn), (len(network.looped), 1)), axis=1)
+    for attempt, drain_times in enumerate(spans.T * sizes.horizon):
+        sizes = Sizes(problem, dict(zip(network.looped, drain_times, strict=True)))
         point, scales = sizes.start(rng, wild=attempt >= drawn // 2), sizes.scales()
-        if network.looped and attempt % 3 < 2:  # a node that drains forgets, so all of it can count
-            yield approach(data, problem, point, scales, rounds=4, iterations=15), scales
+        if network.looped and attempt % 4 < 3:  # a node that drains forgets, so all of it can count
+            for free in _widening(network, len(point.unknowns)):
+                point = approach(data, problem, point, scales, rounds=4, iterations=12, free=free)
+            yield point, scales
         else:
             yield _grow(data, point, scales, _BRISK, again=True), scales
+
+
+def _widening(network: Network, unknowns: int) -> list[Mask]:
+    """One term an edge, then every term, then the parameters: each fit has fewer false minima."""
+    at = np.arange(unknowns)
+    firsts = np.isin(at, [where.start for where in network.slices.values()])
+    steps = [firsts, at < network.coefficient_count, at >= 0]
+    return list({free.tobytes(): free for free in steps}.values())
 
 
 def _grow(
@@ -130,20 +161,22 @@ def _distance(fit: Fit, point: Point) -> float:
     return float(apart[~fit.undetermined].max(initial=0)) if not fit.undetermined.all() else np.inf
 
 
+def _deviance(data: Data, problem: Problem, point: Point) -> float:
+    """Minus twice the log-likelihood, with a noise for each shot so that an outlier counts little."""
+    squares = np.nan_to_num(problem.squares(point), nan=1e300, posinf=1e300)
+    misfit = squares / np.maximum(problem.counts, 1) + data.least_misfit
+    return float(np.vdot(problem.counts, np.log(misfit)))
+
+
 def _choose(data: Data, fits: list[Fit]) -> tuple[Fit, Fit | None]:
     if len(fits) == 1:
         return fits[0], None
     # Compare on the samples that most fits use, or one could win by declaring the rest out of range.
     common = data.problem.until(np.median([fit.exits for fit in fits], axis=0))
-    floors = np.array([1e-7 * sensor.size for sensor in data.sensors]) ** 2
-
-    def deviance(fit: Fit) -> float:
+    scores = []
+    for fit in fits:
         common.refine(fit.point, fit.weights, 1.0)
-        squares = np.nan_to_num(common.squares(fit.point), nan=1e300, posinf=1e300)
-        misfit = squares / np.maximum(common.counts, 1) + floors
-        return float(np.vdot(common.counts, np.log(misfit))) + _SAME_FIT * (not fit.converged)
-
-    scores = [deviance(fit) for fit in fits]
+        scores.append(_deviance(data, common, fit.point) + _SAME_FIT * (not fit.converged))
     best = fits[int(np.argmin(scores))]
     close = [
         fit for fit, score in zip(fits, scores, strict=True) if score < min(scores) + _SAME_FIT

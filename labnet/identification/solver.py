@@ -114,6 +114,7 @@ def solve(
     size = problem.network.size
     precision, centre = rig_precision(problem), np.zeros(len(point.unknowns))
     precision[:size] = ridge / scales.unknowns[:size] ** 2
+    precision[problem.network.coefficient_count : size] *= 100  # the user's guess, not ours
     centre[:size] = problem.network.starting_values()
     moving = np.flatnonzero(np.ones(len(centre)) if free is None else free)
 
@@ -135,7 +136,7 @@ def solve(
             if damping == _LEAST_DAMPING and length < 1e-6:
                 return Solution(trial, system, True)  # too short a step to need a check
             if (
-                gain < 1e-3 * tolerance
+                gain < 0.1 * tolerance
                 or _step(system, moving, sizes, _LEAST_DAMPING)[1] < tolerance
             ):
                 return Solution(point, system, True)
@@ -144,7 +145,7 @@ def solve(
         if quality > 1e-4:
             point, system, cost = trial, trial_system, trial_cost
             history.append(cost)
-            if len(history) > 10 and history[-11] - cost < 0.01:
+            if len(history) > 10 and history[-11] - cost < max(0.01, 10 * tolerance):
                 return Solution(point, system, True)  # a flat valley, whose errors will show it
         if quality > 0.5:
             damping = max(damping / (10 if quality > 0.9 else 3), _LEAST_DAMPING)

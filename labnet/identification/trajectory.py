@@ -1,6 +1,6 @@
 """The trajectory method: maximum likelihood on the samples themselves."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,18 +8,22 @@ import numpy as np
 from labnet.campaign import Calibration, Campaign
 from labnet.errors import FitError, InputError
 from labnet.identification import findings
-from labnet.identification.estimation import Data, Fit, approach, settle
+from labnet.identification.estimation import Data, Fit, settle
+from labnet.identification.noise import survey
 from labnet.identification.problem import Point, Problem
 from labnet.identification.ranges import seen_ranges
 from labnet.identification.result import Estimate, Result
+from labnet.identification.saturation import flag_saturated, rails_of
 from labnet.identification.search import search
 from labnet.identification.selection import select_terms
 from labnet.identification.thinning import condense
 from labnet.identification.verdict import correlation_factor, residual_checks, shots_disagree
-from labnet.model.shot import Floats, Indices, Shot
+from labnet.model.network import Network
+from labnet.model.shot import Floats, Indices, Range, Shot
 
 _SEARCH_SHOTS = 150  # of each kind
 _SEARCH_SAMPLES = 100_000
+_SEARCH_CHANGES = 128  # of a held input, in one shot
 
 
 def fit_trajectories(
@@ -33,18 +37,22 @@ def fit_trajectories(
 ) -> Result:
     network = campaign.model
     limits = {node: limit for node in network.nodes if (limit := campaign.limit(node))}
-    data = Data(Problem.of(network, shots, calibration.prior() if calibration else None), limits)
+    data, rails = _without_saturation(network, shots, calibration, limits)
     _require_samples(data.problem, interim)
     fit, rival = _best_fit(data, start, interim)
+    # Without noise a flat stretch is no sign of a rail, and the scatter was the signal's own.
+    for node, noise, found in zip(network.measured, fit.noise, data.sensors, strict=True):
+        if found.smoothness and noise < 0.3 * found.smoothness.sigma:
+            rails.pop(node, None)
     if select and fit.converged:
         fit, rival = select_terms(data, fit), None
     if interim:
-        return _result(data, fit, misfit=False)
+        return _result(data, fit, rails, misfit=False)
 
     checks = residual_checks(data, fit)
     failed = [check for check in checks if check.outcome == "failed"]
     quiet = findings.quiet_checks(data, fit, calibration.noise() if calibration else {})
-    result = _result(data, fit, misfit=bool(failed))
+    result = _result(data, fit, rails, misfit=bool(failed))
     warnings = []
     if not fit.converged:
         warnings.append(
@@ -60,7 +68,23 @@ def fit_trajectories(
             if check.outcome == "failed"
         ]
     warnings += [*findings.data_warnings(data, fit), *findings.unknown_warnings(result, fit, rival)]
+    warnings += findings.saturation_warnings(rails)
     return replace(result, warnings=tuple(warnings), checks=(*checks, *quiet))
+
+
+def _without_saturation(
+    network: Network,
+    shots: Sequence[Shot],
+    calibration: Calibration | None,
+    limits: Mapping[str, Range],
+) -> tuple[Data, dict[str, Range]]:
+    sensors = {node: survey(shots, node) for node in network.measured}
+    rails = {n: rail for n, found in sensors.items() if (rail := rails_of(shots, n, found))}
+    if rails:
+        shots = [flag_saturated(shot, rails) for shot in shots]
+        sensors = {node: survey(shots, node) for node in network.measured}
+    problem = Problem.of(network, shots, calibration.prior() if calibration else None)
+    return Data(problem, limits, list(sensors.values())), rails
 
 
 def _require_samples(problem: Problem, interim: bool) -> None:
@@ -83,19 +107,22 @@ def _best_fit(data: Data, start: Floats | None, brief: bool) -> tuple[Fit, Fit |
     problem = data.problem
     rows = _search_rows(data)
     most = max(100, _SEARCH_SAMPLES // (len(rows) * len(problem.network.measured)))
+    changes = max(batch.forcing.stretches for batch in problem.batches)
+    if changes > 2 * _SEARCH_CHANGES:
+        most = min(most, max(_SEARCH_CHANGES, changes // 8))
     sample = data
-    if len(rows) < len(problem.shots) or problem.counts.max() > most:
+    if len(rows) < len(problem.shots) or max(changes, problem.counts.max()) > most:
         shots = [condense(problem.shots[row], most) for row in rows]
-        sample = Data(Problem.of(problem.network, shots, problem.prior), data.limits)
+        sensors = [survey(shots, node) for node in problem.network.measured]
+        sample = Data(Problem.of(problem.network, shots, problem.prior), data.limits, sensors)
     found = search(sample, start, brief=brief) if sample.problem.batches else None
     if found and sample is data:
         return found
     if found:
         fit, rival = found
-        point = Point(fit.point.unknowns, problem.point(fit.point.unknowns).initial)
+        initial = fit.point.initial if problem.is_unknown.any() else np.zeros((len(data.groups), 0))
+        point = Point(fit.point.unknowns, initial)
         try:
-            if point.initial.size:
-                point = approach(data, problem, point, fit.scales, rounds=4, iterations=30)
             return settle(data, point, fit.scales), rival
         except (FloatingPointError, np.linalg.LinAlgError):
             pass
@@ -113,7 +140,7 @@ def _search_rows(data: Data) -> Indices:
     return np.sort(np.concatenate([rows[:: 1 + len(rows) // (2 * most)] for rows in members]))
 
 
-def _result(data: Data, fit: Fit, *, misfit: bool) -> Result:
+def _result(data: Data, fit: Fit, rails: Mapping[str, Range], *, misfit: bool) -> Result:
     problem, size = fit.problem, fit.problem.network.size
     covariance = problem.to_columns @ fit.covariance @ problem.to_columns.T
     if shots_disagree(fit):
@@ -136,6 +163,7 @@ def _result(data: Data, fit: Fit, *, misfit: bool) -> Result:
         noise=dict(zip(problem.network.measured, fit.noise.tolist(), strict=True)),
         seen=seen_ranges(problem, fit.point, fit.weights),
         rig=dict(zip(problem.prior.names, rig, strict=True)),
+        rails=rails,
         initial_states=_initial_states(fit),
         left_out=_left_out(data, fit),
     )

@@ -44,6 +44,12 @@ def symbol(name: str) -> Formula:
 
 def _positive_power(base: Any, exponent: Any) -> Any:
     positive = base > 0
+    if exponent.__class__ is float:  # the common cases, at a fraction of the cost
+        if exponent == 0:
+            return positive * 1.0
+        if exponent > 0:
+            return np.maximum(base, 0.0) ** exponent
+        return positive / np.where(positive, base, 1.0) ** -exponent
     return np.where(positive, np.where(positive, base, 1.0) ** exponent, 0.0)
 
 

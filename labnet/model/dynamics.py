@@ -94,12 +94,8 @@ class Dynamics:
         return IDEAL[kind] if column is None else float(values[column])
 
     def ladder(self, forcing: Forcing) -> tuple[Resolution, ...]:
-        edges = self.network.edges
-        return ladder(
-            loops=bool(self.network.looped),
-            kinks=not all(term.smooth for edge in edges for term in edge.terms),
-            stretches=forcing.stretches,
-        )
+        loops, kinks = bool(self.network.looped), not self.network.is_smooth
+        return ladder(loops=loops, kinks=kinks, stretches=forcing.stretches)
 
     def solve(
         self,

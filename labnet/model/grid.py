@@ -78,9 +78,10 @@ class Grid:
         else:
             state = (rate.reshape(-1, self.size) @ integral).reshape(rate.shape)
             state *= self.widths
-        if feedback is not None:
-            columns = np.moveaxis(state.reshape(-1, *state.shape[-3:]), 0, -1)
-            state = np.moveaxis(feedback @ columns, -1, 0).reshape(rate.shape)
+        if feedback is not None and state.ndim == 3:
+            state = np.einsum("...ij,...j->...i", feedback, state)
+        elif feedback is not None:
+            state = (feedback @ state.transpose(1, 2, 3, 0)).transpose(3, 0, 1, 2).copy()
         if jumps is None and self.panels == 1:
             return state
         starts = np.zeros(state.shape[:-1]) if jumps is None else jumps.copy()
@@ -88,7 +89,9 @@ class Grid:
         if feedback is None:
             state += starts.cumsum(axis=-1)[..., None]
             return state
-        unforced = feedback @ np.ones(self.size)
+        unforced = (feedback.reshape(-1, self.size) @ np.ones(self.size)).reshape(
+            feedback.shape[:-1]
+        )
         return state + unforced * _carry(unforced[..., :-1, -1], starts)[..., None]
 
 
@@ -103,7 +106,7 @@ def _inverse_of_three_stages(integral: Floats, scaled: Floats) -> Floats:
     inverse = np.zeros((4, 4, *scaled.shape[:-1]))
     inverse[0, 0] = 1.0
     inverse[1:, 1:] = minors / sum(a[0][j] * minors[j][0] for j in stages)
-    return np.ascontiguousarray(np.moveaxis(inverse, (0, 1), (-2, -1)))
+    return inverse.transpose(2, 3, 0, 1).copy()
 
 
 def _carry(factors: Floats, totals: Floats) -> Floats:

@@ -65,7 +65,10 @@ def _newton(
         linear = part.integrate(rate[rows] + intercept, jumps[rows], part.feedback(slope))
         step = np.broadcast_to(part.widths / (grid.size - 1), linear.shape)
         size = np.fmax(np.abs(linear).max(axis=(1, 2)), least_size[rows])[:, None, None]
-        new, flow, slope, miss = _onto_curve(loop, linear, intercept + slope * linear, step, size)
+        assumed = intercept + slope * linear
+        # Most loops are solved before they need more than plain Newton steps.
+        negligible = 1e-3 * _TOLERANCE * size if iteration > 2 else np.inf
+        new, flow, slope, miss = _onto_curve(loop, linear, assumed, step, negligible)
         error[rows] = (miss / size)[..., 1:].sum(axis=1).max(axis=1)
         early = iteration < _ITERATIONS // 2
         going = error[rows] > (_TOLERANCE if early else 1e3 * _TOLERANCE)
@@ -84,7 +87,7 @@ def _newton(
 
 
 def _onto_curve(
-    loop: Outflow, state: Floats, assumed: Floats, step: Floats, size: Floats
+    loop: Outflow, state: Floats, assumed: Floats, step: Floats, negligible: Floats | float
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Where to linearise next: the state, flow and slope there, and how far off the last try was.
 
@@ -94,9 +97,10 @@ def _onto_curve(
     flow, slope = loop(state)
     shift = step * (flow - assumed)
     miss = np.abs(shift)
-    at = np.nonzero(miss > 1e-3 * _TOLERANCE * size)
-    relief = step[at] * (flow[at] - loop(state[at] + shift[at])[0]) / shift[at]
-    at = tuple(index[relief > 0.1] for index in at)
+    at = np.nonzero(miss > negligible)
+    if at[0].size:
+        relief = step[at] * (flow[at] - loop(state[at] + shift[at])[0]) / shift[at]
+        at = tuple(index[relief > 0.5] for index in at)
     if not at[0].size:
         return state, flow, slope, miss
     low, span, each = state[at], shift[at], np.arange(at[0].size)

@@ -112,9 +112,11 @@ class Network:
     @cached_property
     def is_plain(self) -> bool:
         """Whether it is the paper's model: no self-loop, no parameter and only smooth terms."""
-        return not self.parameters and all(
-            not edge.is_loop and all(term.smooth for term in edge.terms) for edge in self.edges
-        )
+        return self.is_smooth and not self.parameters and not self.looped
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        return all(term.smooth for edge in self.edges for term in edge.terms)
 
     def parameters_in(self, values: Floats) -> dict[str, float]:
         return dict(zip(self.parameters, values[self.coefficient_count :].tolist(), strict=False))

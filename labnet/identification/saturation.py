@@ -1,0 +1,39 @@
+"""Sensors that stop at the end of their range, in recordings that do not say so."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from labnet.identification.noise import SensorSurvey
+from labnet.model.shot import Range, Shot, Trace
+
+_LEAST_RUN = 4
+
+
+def rails_of(shots: Sequence[Shot], node: str, found: SensorSurvey) -> Range | None:
+    """A noisy sensor that repeats its most extreme reading exactly has stopped measuring there."""
+    if not found.smoothness or found.smoothness.sigma < max(found.quantum, 1e-6 * found.size):
+        return None
+    traces = [shot.traces[node] for shot in shots if node in shot.traces]
+    rails = [-np.inf, np.inf]
+    for side, extreme in enumerate((np.fmin, np.fmax)):
+        peaks = np.array([extreme.reduce(trace.values, initial=np.nan) for trace in traces])
+        peak = extreme.reduce(peaks)
+        # Zero is where a node rests, and where a computed record is exactly flat.
+        if peak and any(_dwells(traces[row], peak) for row in np.flatnonzero(peaks == peak)):
+            rails[side] = float(peak)
+    return (rails[0], rails[1]) if np.isfinite(rails).any() else None
+
+
+def _dwells(trace: Trace, level: float) -> bool:
+    at = np.flatnonzero((trace.values == level) & trace.usable)
+    return bool((at[_LEAST_RUN - 1 :] - at[: 1 - _LEAST_RUN] == _LEAST_RUN - 1).any())
+
+
+def flag_saturated(shot: Shot, rails: Mapping[str, Range]) -> Shot:
+    traces = dict(shot.traces)
+    for node in rails.keys() & traces.keys():
+        at = np.flatnonzero(np.isin(traces[node].values, rails[node]))
+        traces[node] = replace(traces[node], flags={**traces[node].flags, "at its rail": at})
+    return replace(shot, traces=traces)
