@@ -1,13 +1,13 @@
 """Finds what is wrong with the wiring, from the shape of the response and without a model."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import networkx as nx
 import numpy as np
 
 from labnet.acquisition.rig import PROBE
 from labnet.errors import RigError
-from labnet.model.network import Network
 from labnet.model.shot import Floats, Shot
 from labnet_calibration.node_fit import scatter
 from labnet_calibration.recording import Readings, Recording
@@ -69,20 +69,18 @@ def responds(recording: Recording, channel: str) -> bool:
     return bool(np.std(table.mean(axis=1)) > max(3 * noise, 1e-3 * np.abs(recording.area).max()))
 
 
+@dataclass(frozen=True)
 class Examiner:
     """Raises RigError, with the cause, unless the probe and the sensor really read this node."""
 
-    def __init__(
-        self,
-        network: Network,
-        node: str,
-        actuated: Iterable[str],
-        nudge: Callable[[str], Recording],
-    ) -> None:
-        self._network, self._node, self._actuated, self._nudge = network, node, actuated, nudge
+    graph: nx.DiGraph
+    node: str
+    actuated: Sequence[str]
+    sensors: Sequence[str]
+    nudge: Callable[[str], Recording]  # fires gentle shots at a node
 
     def check_probe(self, recording: Recording) -> None:
-        node, source = self._node, recording.source
+        node, source = self.node, recording.source
         refuse_clipping(recording.shots, PROBE)
         follows, moves = onset_gain(recording) is not None, responds(recording, PROBE)
         if follows and source != node:
@@ -90,8 +88,8 @@ class Examiner:
         if follows or (moves and source != node):
             return
         self.look_for_probe(recording)
-        reached = nx.descendants(self._network.graph, source) | {source}
-        sensors = [sensor for sensor in self._network.measured if sensor in reached]
+        reached = nx.descendants(self.graph, source) | {source}
+        sensors = [sensor for sensor in self.sensors if sensor in reached]
         witness = next((sensor for sensor in sensors if responds(recording, sensor)), None)
         if moves and (gain := onset_gain(recording, least=0.0)):
             raise RigError(
@@ -114,12 +112,13 @@ class Examiner:
                 f'the edge "{source} -> {node}" is dead or too weak. Check it, or skip this step.'
             )
         raise RigError(
-            f"The actuator of node {node} is dead: neither the probe nor any sensor responds to "
-            "it. Check its cable, channel and scale, the probe's clip, and that the reset lets go."
+            f"The actuator of node {node} is dead{'' if sensors else ', or the probe is'}: nothing "
+            "responds to it. Check its cable, channel and scale, the probe's clip, and that the "
+            "reset lets go."
         )
 
     def check_sensor(self, recording: Recording) -> None:
-        node = self._node
+        node = self.node
         refuse_clipping(recording.shots, node)
         if not responds(recording, node):
             level = np.mean(recording.readings(node).values)
@@ -143,21 +142,21 @@ class Examiner:
 
     def look_for_probe(self, recording: Recording) -> None:
         """Raise if the probe reads what another node's sensor does, or follows another actuator."""
-        others = [node for node in self._actuated if node != self._node]
-        for sensor in self._network.measured:
+        others = [node for node in self.actuated if node != self.node]
+        for sensor in self.sensors:
             is_alive = responds(recording, sensor) and responds(recording, PROBE)
-            if sensor != self._node and is_alive and _agrees_with_probe(recording, sensor):
+            if sensor != self.node and is_alive and _agrees_with_probe(recording, sensor):
                 if sensor not in others:
                     raise self._misplaced(sensor)
                 others.insert(0, sensor)
         for node in dict.fromkeys(others):
-            if onset_gain(self._nudge(node)) is not None:
+            if onset_gain(self.nudge(node)) is not None:
                 raise self._misplaced(node)
 
     def _misplaced(self, found: str) -> RigError:
         return RigError(
-            f"The probe is on the wrong node: it follows node {found}, not node {self._node}. Clip "
-            f"it onto node {self._node}. If it is there, check the channels under [devices]."
+            f"The probe is on the wrong node: it follows node {found}, not node {self.node}. Clip "
+            f"it onto node {self.node}. If it is there, check the channels under [devices]."
         )
 
 

@@ -30,6 +30,8 @@ class Exciter:
         self._samples = settings.samples or max(sampling.samples, 8)
         self._interval = settings.interval or sampling.horizon / (self._samples - 1)
         self.horizon = self._interval * (self._samples - 1)
+        self.roaming = _sensor_used_as_probe(campaign)
+        self.sensors = [node for node in campaign.model.measured if node != self.roaming]
         self.offsets: dict[str, float] = {}  # what the sensors read at rest, once it is known
         self.gains: dict[str, float] = {}
         self.blind: dict[str, float] = {}  # sensors that clip inside their limit, and where
@@ -78,7 +80,7 @@ class Exciter:
         below = nx.descendants(self._campaign.model.graph, source) - {probed}
         unseen = [
             node
-            for node in below - {*self._campaign.model.measured}
+            for node in below - {*self.sensors}
             if self._campaign.limit(node) and (source, node) not in self._surveyed
         ]
         window = self._campaign.limit(probed) if source == probed else self._window(probed)
@@ -90,7 +92,7 @@ class Exciter:
     def survey(self, probed: str, sources: Iterable[str]) -> None:
         """While the probe is on a hidden node, see how near its limit each source would take it."""
         limit, network = self._campaign.limit(probed), self._campaign.model
-        for source in sources if limit and probed not in network.measured else ():
+        for source in sources if limit and probed not in self.sensors else ():
             if source != probed and nx.has_path(network.graph, source, probed):
                 self._climb(source, probed, limit, _UNWATCHED)
                 self._surveyed.add((source, probed))
@@ -98,7 +100,7 @@ class Exciter:
     def _climb(self, source: str, probed: str, window: Range | None, top: float) -> None:
         """Fire up to `top` of each side, and set its ceiling by extrapolating from there."""
         network = self._campaign.model
-        watched = nx.descendants(network.graph, source) & {*network.measured}
+        watched = nx.descendants(network.graph, source) & {*self.sensors}
         limits = {node: self._campaign.limit(node) for node in sorted(watched)} | {PROBE: window}
         windows = {channel: limit for channel, limit in limits.items() if limit}
         for side in self._sides(source):
@@ -157,6 +159,15 @@ class Exciter:
             except InputError:  # not every actuator can drive so gently for so long
                 self._rampless.add(source)
         return self.shoot(ShotPlan(impulses={source: level}))
+
+
+def _sensor_used_as_probe(campaign: Campaign) -> str | None:
+    """A rig with no spare input moves a sensor's own lead from node to node."""
+    for device in campaign.devices.values():
+        for node, wire in device.measures.items():
+            if wire == device.probe and node in campaign.model.measured:
+                return node
+    return None
 
 
 def _smoothed(trace: Trace) -> Floats:

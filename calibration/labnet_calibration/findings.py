@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -28,16 +28,20 @@ def measurement(value: float, stderr: float) -> Measurement:
 
 
 def sensor_report(fit: NodeFit, node: str) -> Report:
-    report = _report(fit, "sensors", node, ("sensor gain", "offset", "latency"))
-    readings, noise = fit.readings[node], fit.noise(node)
+    channel = node if node in fit.readings else PROBE
+    report = _report(fit, ("sensors", node), channel, ("sensor gain", "offset", "latency"))
+    if channel == PROBE:
+        report.values[dotted("sensors", node, "gain")] = Measurement(value=1.0)
+        report.notes.append(f"Sensor {node} was the probe, so its gain is 1 within its accuracy.")
+    if (channel, "latency") not in fit.belief.names:
+        report.notes.append(f"Sensor {node}'s latency needs a ramp, which its node cannot give.")
+    readings, noise = fit.readings[channel], fit.noise(channel)
     error = noise / math.sqrt(2 * len(readings.values))
     report.values[dotted("sensors", node, "noise")] = measurement(noise, error)
-    if (node, "latency") not in fit.belief.names:
-        report.notes.append(f"Sensor {node}'s latency needs a ramp, which its node cannot give.")
-    gain, offset = fit.belief[node, "sensor gain"][0], fit.belief[node, "offset"][0]
+    gain, offset = (report.values[dotted("sensors", node, q)].value for q in ("gain", "offset"))
     _remark_on_gain(report, f"The sensor on node {node}", gain)
-    _remark_on_misfit(report, fit, node, node)
-    states = (readings.values - fit.residuals[node] - offset) / gain
+    _remark_on_misfit(report, fit, channel, node)
+    states = (readings.values - fit.residuals[channel] - offset) / gain
     ends = np.array([states.min(), states.max()])
     x_label = "the node, by the probe"
     report.charts = [
@@ -60,7 +64,7 @@ def sensor_report(fit: NodeFit, node: str) -> Report:
 
 
 def node_report(fit: NodeFit, node: str) -> Report:
-    report = _report(fit, "nodes", node, ("gain", "leak", "bias"))
+    report = _report(fit, ("nodes", node), node, ("gain", "leak", "bias"))
     readings, source = fit.readings[PROBE], fit.recording.source
     fitted = readings.values - fit.residuals[PROBE]
     points = readings.times, readings.values
@@ -77,12 +81,12 @@ def node_report(fit: NodeFit, node: str) -> Report:
     return report
 
 
-def correlations(fit: NodeFit) -> Mapping[tuple[str, str], float]:
+def _correlations(fit: NodeFit) -> dict[tuple[str, str], float]:
     """Those between the values of one visit, and with the parent that drove it."""
     keys = {name: key for name in fit.belief.names if (key := _key(name))}
     found = {
         (keys[first], keys[second]): round(fit.belief.correlation(first, second), 3)
-        for first, second in itertools.combinations(keys, 2)
+        for first, second in itertools.combinations(sorted(keys), 2)
     }
     return {pair: value for pair, value in found.items() if abs(value) >= 0.1}
 
@@ -96,15 +100,13 @@ def _key(name: Name) -> str | None:
     return None
 
 
-def _report(fit: NodeFit, table: str, node: str, quantities: tuple[str, ...]) -> Report:
+def _report(fit: NodeFit, table: tuple[str, str], owner: str, wanted: Iterable[str]) -> Report:
     values = {
-        dotted(table, node, quantity.removeprefix("sensor ")): measurement(
-            *fit.belief[node, quantity]
-        )
-        for quantity in quantities
-        if (node, quantity) in fit.belief.names
+        dotted(*table, quantity.removeprefix("sensor ")): measurement(*fit.belief[owner, quantity])
+        for quantity in wanted
+        if (owner, quantity) in fit.belief.names
     }
-    return Report(values, dict(correlations(fit)))
+    return Report(values, _correlations(fit))
 
 
 def _remark_on_gain(report: Report, subject: str, gain: float) -> None:

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from datetime import datetime
 from os import PathLike
 from typing import Any
@@ -56,6 +57,8 @@ def calibrate(
     with open_rig(campaign, emulate=emulate, prompt=prompt, cancel=cancel, probe=probing) as rig:
         procedure = _Procedure(campaign, rig, wanted, on_progress or (lambda progress: None))
         reports = {step: procedure.run(step, on_problem) for step in plan_steps(campaign)}
+        if probing:
+            procedure.return_probe()
         calibration = _record(campaign, rig, reports)
     if path is not None:
         save(calibration, path)
@@ -93,6 +96,12 @@ class _Procedure:
         self._tell(Progress(step, self._progress.shots, report))
         return report
 
+    def return_probe(self) -> None:
+        """A sensor that served as the probe must be back on its own node for the run."""
+        if self._exciter.roaming and [*self._fits][-1:] != [self._exciter.roaming]:
+            with suppress(SkipStep):
+                self._rig.move_probe(self._exciter.roaming)
+
     def _count_shot(self) -> None:
         self._progress = Progress(self._progress.step, self._progress.shots + 1)
         self._tell(self._progress)
@@ -108,11 +117,13 @@ class _Procedure:
         if node not in self._fits:
             self._rig.move_probe(node)
             visit = Visit(self._campaign, exciter, node, source, self._fits)
-            self._fits[node] = visit.measure(with_sensor=step.kind == "sensor")
+            with_sensor = step.kind == "sensor" and node != exciter.roaming
+            self._fits[node] = visit.measure(with_sensor=with_sensor)
         fit = self._fits[node]
         if step.kind == "sensor":
-            exciter.gains[node] = fit.belief[node, "sensor gain"][0]
-            return sensor_report(fit, node)
+            report = sensor_report(fit, node)
+            exciter.gains[node] = report.values[step.keys[0]].value
+            return report
         report = node_report(fit, node)
         sources = (source_for(network, later.node, exciter.actuated) for later in self._waiting)
         exciter.survey(node, dict.fromkeys(filter(None, sources)))

@@ -80,7 +80,8 @@ def plan_steps(campaign: Campaign) -> list[Step]:
         return tuple(dotted(table, node, name) for node in nodes for name in quantities)
 
     steps = [Step("rest", "", keys("sensors", network.measured, "offset", "noise"))]
-    for node in sorted(network.nodes[::-1], key=lambda node: node not in actuated):
+    upwards = network.nodes[::-1]
+    for node in sorted(upwards, key=lambda node: node not in actuated):
         if node in network.measured:
             steps.append(Step("sensor", node, keys("sensors", [node], "gain", "latency")))
         quantities = ["gain"] * (node in actuated) + ["leak", "bias"]

@@ -41,7 +41,9 @@ class Visit:
     ) -> None:
         self._campaign, self._exciter, self._node, self._source = campaign, exciter, node, source
         self._parent_fit = fits.get(source) if source != node else None
-        self._examiner = Examiner(campaign.model, node, exciter.actuated, self._nudge)
+        self._examiner = Examiner(
+            campaign.model.graph, node, exciter.actuated, exciter.sensors, self._nudge
+        )
 
     def measure(self, *, with_sensor: bool) -> NodeFit:
         """Fire until the gains are as precise as asked, or the shots run out."""
@@ -55,16 +57,12 @@ class Visit:
         gains = [(node, "gain")] * (source == node) + [(node, "sensor gain")] * with_sensor
         errors = [fit.belief[name][1] / abs(fit.belief[name][0]) for name in gains]
         most = settings.shots or max(self._campaign.require_experiment().shots, 24)
-        excess = max(errors, default=settings.precision) / settings.precision
+        excess = max(errors, default=math.inf) / settings.precision
         wanted = math.ceil(min(most, len(shots) * excess**2))
         if wanted > len(shots):
             shots += exciter.series(source, range(len(shots), wanted))
             fit = self._fit(self._check(Recording(source, shots), channels), channels)
-        if (
-            with_sensor
-            and source != node
-            and abs(abs(fit.belief[node, "sensor gain"][0]) - 1) > 0.2
-        ):
+        if with_sensor and source != node and not 0.8 < abs(fit.belief[gains[0]][0]) < 1.25:
             self._examiner.look_for_probe(fit.recording)  # a sibling can move in proportion
         return fit
 
