@@ -23,15 +23,16 @@ def measure(shots: int, *, listening: bool) -> None:
     path3 = labnet.Campaign.load(packaged_examples()["path3"])
     campaign = path3.with_settings({"experiment.shots": shots // 2})
     process, shoot = psutil.Process(), Rig.shoot
-    in_rig, memory, estimates = 0.0, [], []
+    in_rig, rig_cpu, memory, estimates = 0.0, 0.0, [], []
 
     def timed(rig: Rig, index: int, plan: labnet.ShotPlan, **options):
-        nonlocal in_rig
-        began = time.perf_counter()
+        nonlocal in_rig, rig_cpu
+        began, cpu = time.perf_counter(), time.thread_time()
         shot = shoot(rig, index, plan, **options)
         if shot.kind == "design" and (index + 1) % (shots // 10) == 0:
             memory.append(process.memory_info().rss / 1e6)
         in_rig += time.perf_counter() - began
+        rig_cpu += time.thread_time() - cpu
         return shot
 
     def listen(event: labnet.events.Event) -> None:
@@ -43,11 +44,12 @@ def measure(shots: int, *, listening: bool) -> None:
         scheduler = labnet.Scheduler.new(campaign, Path(folder, "long.labnet"), identify=False)
         if listening:
             scheduler.subscribe(listen)
-        began = time.perf_counter()
+        began, cpu = time.perf_counter(), time.process_time()
         run = scheduler.run()
-        seconds = time.perf_counter() - began
+        seconds, cpu = time.perf_counter() - began, time.process_time() - cpu
         print(f"{run.count} shots, {len(estimates)} estimates sent to a listener")
         print(f"  scheduler and store: {1e3 * (seconds - in_rig) / run.count:.2f} ms a shot")
+        print(f"  their processor time, on all threads: {1e3 * (cpu - rig_cpu) / run.count:.2f} ms")
         print(f"  simulated rig: {1e3 * in_rig / run.count:.2f} ms a shot")
         print(f"  file: {os.path.getsize(run) / run.count:.0f} bytes a shot")
         print("  memory at each tenth, MB:", *(f"{size:.0f}" for size in memory))

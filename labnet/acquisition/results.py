@@ -41,17 +41,7 @@ def identify(
     else:
         shots = run.shots()
         _require_recorded_nodes(campaign, shots)
-        try:
-            result = fit(campaign, shots, calibration=calibration, method=method, select=select)
-        except InputError:
-            was_cut_short = status != "finished" or run.setting("ending") == "max_time"
-            if not was_cut_short or method != "trajectory":
-                raise
-            result = fit(campaign, shots, calibration=calibration, interim=True)
-            warnings.append(
-                "There are too few shots for a full fit, so this one is provisional and unchecked. "
-                "A coefficient without an error has not been determined."
-            )
+        result = fit(campaign, shots, calibration=calibration, method=method, select=select)
     warnings += _progress_warnings(run, status, result)
     return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *warnings])))
 
@@ -71,8 +61,9 @@ def predict(
     from labnet.storage.table import read_table
 
     stored = Run.open(run)
-    shots = read_table(table, stored.campaign).shots
-    return score(result or identify(stored), shots, warmup=warmup)
+    others, result = read_table(table, stored.campaign), result or identify(stored)
+    found = score(result, others.shots, warmup=warmup)
+    return found._replace(warnings=(*result.warnings, *others.warnings, *found.warnings))
 
 
 def largest_error(result: Result) -> float:

@@ -3,7 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, ExitStack, closing
+from contextlib import AbstractContextManager, ExitStack, closing, suppress
 from functools import partial
 from typing import Literal
 
@@ -49,10 +49,11 @@ class Session:
         self._writer = RunWriter(self._path)
         self._watch = DriftWatch(job.campaign)
         self._warned: set[str] = set()
+        self._is_new, self._fired = False, 0
 
     def acquire(self) -> None:
         """The rig is safe before anything else happens on the way out, whatever the cause."""
-        job, status = self._job, "failed"
+        job, status, is_useless = self._job, "failed", False
         with write_lock(self._path):
             if not job.earlier:
                 require_free(job.path)
@@ -71,9 +72,14 @@ class Session:
                 raise
             except BaseException as error:
                 self._writer.log("error", str(error) or type(error).__name__)
+                # No resume can mend a refused setting, and an empty run would block the next try.
+                is_useless = isinstance(error, InputError) and self._is_new and not self._fired
                 raise
             finally:
                 self._writer.close(status)
+                if is_useless:
+                    with suppress(OSError):
+                        self._path.unlink()
 
     def _open_rig(self) -> AbstractContextManager[Rig]:
         def ask(message: str) -> None:
@@ -98,10 +104,7 @@ class Session:
                 f"{job.path} began on another rig: {_listed(job.earlier.identities)}. This one is "
                 f"{_listed(identities)}. Connect the same devices, or start a new run."
             )
-        notices = [
-            *job.notices,
-            *(job.calibration.check_rig(identities) if job.calibration else ()),
-        ]
+        ageing = job.calibration.check_rig(identities) if job.calibration else []
         if isinstance(job.design, ListedShots):
             checked_plans(job.design.plans, job.design.first, job.campaign, rig.ranges)
         self._total = int(job.design.total(job.campaign))
@@ -111,14 +114,13 @@ class Session:
             to_fit = {"method": job.method, "select": job.select}
             with new_file(self._path, job.campaign, job.calibration, {**meta, **on_rig, **to_fit}):
                 pass
+            self._is_new = True
         self._fired = self.run.count
         if job.takes_over and job.origin and job.origin["first"] != self._fired:
             raise InputError(f"{job.path} gained shots in the meantime. Add yours again.")
         self._writer.open()
-        self._writer.log(
-            "info", f"Resumed after shot {self._fired}." if job.earlier else "Started."
-        )
-        for notice in notices:
+        self._writer.log("info", f"Resumed at {self._fired} shots." if job.earlier else "Started.")
+        for notice in (*job.notices, *ageing):
             self._notice("warning", notice)
         for warning in rig.warnings:
             self._warn(warning)
@@ -149,7 +151,7 @@ class Session:
             if every and self._fired % every == 0:
                 self._fire_references(rig, 1)
             if not self._may_fire(rig):
-                self._notice("info", f"The time was up after {self._fired} shots.")
+                self._notice("info", f"The time was up after shot {self._fired}.")
                 self._writer.set(ending="max_time")
                 return
             self._fire(rig, pending.popleft(), len(pending))

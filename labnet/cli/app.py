@@ -63,6 +63,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except LabnetError as error:
             explain_failure(str(error), error.exit_status)
             return error.exit_status
+        except MemoryError:
+            explain_failure("Out of memory. Close other programs, or use fewer samples.", 1)
+            return 1
         except SystemExit as exit_:
             status = int(exit_.code or 0)
             if status == Interrupted.exit_status:

@@ -57,7 +57,7 @@ def print_result(result: "Result", as_json: bool, **extra: Any) -> None:
     if as_json:
         print_json(result.to_dict() | extra)
     else:
-        from labnet.cli.equations import describe
+        from labnet.identification.equations import describe
 
         say(describe(result, extra.get("truth")))
         for warning in result.warnings:
@@ -90,7 +90,13 @@ def print_json_error(text: str, status: int) -> None:
 def terminal_prompt(message: str) -> None:
     """Ask the operator to do something, and wait for Enter."""
     print(f"{message} Then press Enter.", file=sys.stderr, flush=True)
-    if not (sys.stdin and sys.stdin.readline()):
+    # Unbuffered, since Python aborts at exit if an abandoned prompt still holds the buffer's lock.
+    source = getattr(getattr(sys.stdin, "buffer", None), "raw", sys.stdin)
+    try:
+        answered = bool(source and source.readline())
+    except OSError:
+        answered = False
+    if not answered:
         raise RigError(
             f'The operator must act ("{message}"), but there is nobody to ask: the input is '
             "closed. Run this in a terminal, or choose a [reset] method that needs no operator."

@@ -17,7 +17,7 @@ from labnet.campaign.text import naming
 from labnet.errors import InputError, LabnetError
 from labnet.model.shot import Floats, Shot, ShotKind, ShotPlan
 from labnet.storage import schema
-from labnet.storage.run_lock import beside, write_lock
+from labnet.storage.run_lock import Busy, beside, write_lock
 
 RigKind = Literal["simulated", "emulated", "real", "imported"]
 Status = Literal["running", "finished", "stopped", "failed", "interrupted"]
@@ -100,7 +100,7 @@ class Run:
             try:
                 with write_lock(Path(self), patience=0):
                     pass
-            except InputError:
+            except Busy:
                 return "running"
             except LabnetError:  # a copy in a folder where nobody can write
                 pass

@@ -1,5 +1,6 @@
 """One writer at a time. The system frees the lock when its holder dies."""
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,8 +14,12 @@ def beside(path: Path, suffix: str) -> Path:
     return Path(os.path.realpath(path) + suffix)
 
 
-def busy(path: Path) -> InputError:
-    return InputError(
+class Busy(InputError):
+    """The run already has a writer."""
+
+
+def busy(path: Path) -> Busy:
+    return Busy(
         f"Another labnet is writing {path}, and a run has only one writer. Stop that one, or wait "
         "for it. The run can be identified and exported meanwhile."
     )
@@ -32,7 +37,7 @@ def write_lock(path: Path, *, patience: float = 0.5) -> Iterator[None]:
     except Timeout:
         raise busy(path) from None
     except OSError as error:
-        raise StorageError(
+        raise (StorageError if error.errno in (errno.ENOSPC, errno.EIO) else InputError)(
             f"Cannot write {path}: {error.strerror}. Choose a folder that has room, and where you "
             "may write."
         ) from None

@@ -1,3 +1,4 @@
+import io
 import subprocess
 import sys
 from dataclasses import replace
@@ -6,6 +7,7 @@ import pytest
 
 import labnet
 from labnet.acquisition import results
+from labnet.cli.output import terminal_prompt
 from labnet.cli.sweep import _grid, _seeds
 from labnet.identification.result import Estimate
 from labnet.identification.rounding import with_error
@@ -98,6 +100,13 @@ def test_a_sweep_with_a_failed_member_exits_1_with_every_row(command, file):
         "sweep", file, "--out", "s", "--vary", "experiment.shots=1,6", "--json"
     )
     assert status == 1 and [row["status"] for row in document["members"]] == ["failed", "finished"]
+
+
+def test_a_prompt_waits_for_enter_and_fails_with_nobody_to_ask(monkeypatch):
+    monkeypatch.setattr("sys.stdin", io.StringIO("\n"))
+    terminal_prompt("Empty the tanks.")
+    with pytest.raises(labnet.RigError, match="nobody to ask"):
+        terminal_prompt("Empty the tanks.")
 
 
 def test_the_sweeps_lists():

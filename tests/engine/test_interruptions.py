@@ -93,6 +93,16 @@ def test_a_rig_that_never_connects_leaves_no_file(campaign, path):
     assert not list(path.parent.iterdir())
 
 
+def test_a_setting_that_is_refused_at_the_first_shot_leaves_no_file(campaign, path, before_shot):
+    def refuse():
+        raise InputError("The meter cannot sample this fast.")
+
+    before_shot(0, refuse)
+    with pytest.raises(InputError, match="meter"):
+        labnet.acquire(campaign, path)
+    assert not list(path.parent.iterdir())
+
+
 def test_resume_refuses_what_the_run_did_not_begin_with(campaign, path, stop_at, monkeypatch):
     run = stop_at(Scheduler.new(campaign, path, calibration=GAIN), 3)
     refused = {
@@ -108,7 +118,7 @@ def test_resume_refuses_what_the_run_did_not_begin_with(campaign, path, stop_at,
         patch.setattr("labnet_drivers.simulated.SimulatedDevice.connect", lambda _: "Other")
         labnet.resume(path)
     assert (run.count, run.status, run.calibration) == (3, "stopped", GAIN)
-    assert Scheduler.reopen(path, calibration=GAIN, settings={"seed": 3}).run().count == 16
+    assert Scheduler.reopen(path, calibration=GAIN, settings={"seed": 1}).run().count == 16
 
 
 def test_an_emulated_run_logs_retries_resumes_and_says_it_is_uncalibrated(examples, path, stop_at):

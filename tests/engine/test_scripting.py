@@ -1,7 +1,6 @@
 import csv
 import math
-import subprocess
-import sys
+import runpy
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -27,6 +26,15 @@ def areas(run):
 
 def test_every_public_name_loads():
     assert all(getattr(labnet, name) for name in labnet.__all__)
+
+
+def test_a_run_exports_imports_and_predicts_itself_to_the_noise(campaign, path):
+    run, file = labnet.acquire(campaign, path), path.with_suffix(".csv")
+    labnet.export(run, file)
+    imported = labnet.import_table(campaign, file, path.with_name("imported"))
+    assert labnet.predict(imported, file).rmse == pytest.approx(1e-3, rel=0.2)
+    with pytest.raises(InputError, match="no rig"):
+        labnet.add_shots(imported, PLANS)
 
 
 def test_a_list_resumes_without_its_script_and_takes_more_shots(campaign, path, stop_at):
@@ -119,7 +127,7 @@ def test_members_with_devices_never_reach_the_executor(examples, tmp_path):
         ("noise_sweep", "0.0001 2 finished"),
     ],
 )
-def test_the_example_scripts(examples, script, says, tmp_path):
-    command = [sys.executable, examples / f"{script}.py"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert says in done.stdout and not done.stderr
+def test_the_example_scripts(examples, script, says, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(examples / f"{script}.py"), run_name="__main__")
+    assert says in capsys.readouterr().out

@@ -1,5 +1,6 @@
 """A result as equations that a person can read."""
 
+import math
 from collections.abc import Mapping
 
 from labnet.identification.result import Estimate, Result
@@ -11,7 +12,8 @@ def describe(result: Result, truth: Mapping[str, str] | None = None) -> str:
     lines = []
     for name, edge in result.edges.items():
         seen = f"   (x seen from {edge.seen[0]:.3g} to {edge.seen[1]:.3g})" if edge.seen else ""
-        lines += [f"{name}{seen}", f"  f(x) = {edge}"]
+        is_known = any(math.isfinite(found.stderr) for found in edge.terms.values())
+        lines += [f"{name}{seen}", f"  f(x) = {edge if is_known else '?'}"]
         if truth and name in truth:
             lines.append(f"  true   {truth[name]}")
         lines += [*_table(edge.terms), ""]
@@ -23,8 +25,9 @@ def describe(result: Result, truth: Mapping[str, str] | None = None) -> str:
         levels = ", ".join(f"{level:.2g} at node {node}" for node, level in result.noise.items())
         lines.append(f"Noise: {levels}.")
     if result.checks:
-        outcomes = ", ".join(f"{check.name} {check.outcome}" for check in result.checks)
-        lines.append(f"Checks: {outcomes}.")
+        others = [check for check in result.checks if check.outcome != "passed"]
+        lines.append(f"{len(result.checks) - len(others)} of {len(result.checks)} checks passed.")
+        lines += [f"  {check.outcome}: {check.name} ({check.detail})" for check in others]
     return "\n".join(lines)
 
 
