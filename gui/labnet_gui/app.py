@@ -36,19 +36,21 @@ def launch(
 ) -> None:
     """Show the window until it is closed. Bad arguments are refused before it opens."""
     content = read_file(path, sets, seed) if path else None
-    if not path and (start or sets or seed is not None):
-        raise InputError("--start, --set and --seed need a campaign: labnet gui CAMPAIGN ...")
-    if content and not isinstance(content, Snapshot) and (out or calibration):
-        raise InputError(f"{path} is a run already. --out and --calibration go with a campaign.")
+    mode = "emulated" if emulate else "real"
+    if content is None:
+        if start or sets or seed is not None or emulate or calibration:
+            raise InputError("These options need a campaign: labnet gui CAMPAIGN --start ...")
+    elif isinstance(content, Snapshot):
+        mode = mode if emulate or content.data.get("devices") else "simulated"
+        if start and (errors := Request(content, mode, calibration).judge().errors):
+            raise errors[0]
+    elif out or calibration or (emulate and content.rig_kind != "emulated"):
+        raise InputError(
+            f"{path} is a run, which keeps its file, its rig and its calibration. Leave out --out, "
+            "--emulate and --calibration, or give a campaign."
+        )
     if out:
         require_free(out)
-    mode = "emulated" if emulate else "real"
-    if start and isinstance(content, Snapshot):
-        request = Request(
-            content, mode if emulate or content.data.get("devices") else "simulated", calibration
-        )
-        for error in request.judge().errors:
-            raise error
 
     app = create_application()
     window = MainWindow(Preferences())

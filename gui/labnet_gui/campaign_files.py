@@ -32,8 +32,7 @@ class CampaignFiles(QObject):
         self._draft.load(snapshot, path)
         mode = (mode or "real") if snapshot.data.get("devices") else "simulated"
         self._page.mode.setCurrentIndex(self._page.mode.findData(mode))
-        for field in (self._page.out, self._page.calibration):
-            field.set_path(None)
+        self._page.calibration.set_path(None)
         self.suggest_run()
         self.loaded.emit()
 

@@ -22,11 +22,10 @@ from PySide6.QtWidgets import QWidget
 from labnet.model.layout import layered_positions
 from labnet.model.network import Network
 from labnet_gui import theme
+from labnet_gui.diagram_geometry import Geometry
 from labnet_gui.widgets import tooltip
 
 _KEY_HEIGHT = 20
-_NODE_HEIGHT = 30
-_ARROW = 9
 
 
 class Diagram(QWidget):
@@ -46,7 +45,7 @@ class Diagram(QWidget):
         self._zoom, self._pan = 1.0, QPointF()
         self._drag: QLineF | None = None
         self._dragged_node: str | None = None
-        self._font = self.font()
+        self._font, self._arrow = self.font(), 9.0
         self.boxes: dict[str, QRectF] = {}
         self.paths: dict[str, QPainterPath] = {}
         self.excited: frozenset[str] = frozenset()
@@ -75,66 +74,14 @@ class Diagram(QWidget):
     def _arrange(self) -> None:
         self.boxes, self.paths = {}, {}
         if self._places:
-            self._place_nodes()
-            for edge in self._network.edges:
-                self.paths[edge.name] = self._route(edge.tail, edge.head)
+            loops = 14 * any(edge.is_loop for edge in self._network.edges)
+            visible = QRectF(self.rect()).adjusted(loops, loops, 0, -_KEY_HEIGHT)
+            room = QRectF(QPointF(), visible.size() * self._zoom)
+            room.moveCenter(visible.center() + self._pan)
+            geometry = Geometry(self._places, room, self.font())
+            self.boxes, self._font, self._arrow = geometry.boxes, geometry.font, geometry.arrow
+            self.paths = {edge.name: geometry.route(edge) for edge in self._network.edges}
         self.update()
-
-    def _place_nodes(self) -> None:
-        """Lay the layers across or down, whichever leaves the names more room."""
-        self._font = self.font()
-        longest = max(map(QFontMetricsF(self._font).horizontalAdvance, self._places)) + 18
-        wanted = min(max(longest, _NODE_HEIGHT), 190)
-        loops = 22 * any(edge.is_loop for edge in self._network.edges)
-        room = QRectF(0, loops, self.width(), self.height() - _KEY_HEIGHT - loops)
-        xs, ys = zip(*self._places.values(), strict=True)
-        layers, rows = max(xs) - min(xs) + 1, max(ys) - min(ys) + 1
-        options = []
-        for across in (True, False):
-            cell_x = room.width() * self._zoom / (layers if across else rows)
-            cell_y = room.height() * self._zoom / (rows if across else layers)
-            width = min(wanted, max(cell_x - 28, cell_x * 0.55) if across else cell_x * 0.92)
-            height = min(_NODE_HEIGHT, width, cell_y * (0.85 if across else 0.55))
-            options.append((round(width * height), across, width, height, cell_x, cell_y))
-        _, across, width, height, cell_x, cell_y = max(options)
-        cell_x, cell_y = min(cell_x, (width + 90) * self._zoom), min(cell_y, 95 * self._zoom)
-        self._font.setPointSizeF(self._font.pointSizeF() * min(1, max(0.7, height / 22)))
-        metrics = QFontMetricsF(self._font)
-        for node, (x, y) in self._places.items():
-            along, beside = x - (min(xs) + max(xs)) / 2, y - (min(ys) + max(ys)) / 2
-            right, down = (along, beside) if across else (beside, along)
-            box = QRectF(
-                0, 0, max(height, min(width, metrics.horizontalAdvance(node) + 18)), height
-            )
-            box.moveCenter(room.center() + self._pan + QPointF(right * cell_x, down * cell_y))
-            self.boxes[node] = box
-
-    def _route(self, tail: str, head: str) -> QPainterPath:
-        """A curve between two nodes' rims, bent as little as it takes to miss the others."""
-        start, end = self.boxes[tail], self.boxes[head]
-        if tail == head:
-            top = QPointF(start.center().x(), start.top() + 1)
-            path = QPainterPath(top + QPointF(-6, 0))
-            path.cubicTo(top + QPointF(-24, -32), top + QPointF(24, -32), top + QPointF(6, 0))
-            return path
-        line = QLineF(start.center(), end.center())
-        normal = QPointF(line.dy(), -line.dx()) / max(line.length(), 1)
-        reach = QRectF(line.p1(), line.p2()).normalized().adjusted(-60, -60, 60, 60)
-        others = [
-            box.adjusted(-3, -3, 3, 3)
-            for node, box in self.boxes.items()
-            if node not in (tail, head) and reach.intersects(box)
-        ]
-        step = 1.6 * start.height()
-        for bend in (0, 1, -1, 2, -2, 3, -3, 0):
-            path = QPainterPath(line.p1())
-            path.quadTo(line.center() + normal * bend * step, line.p2())
-            outline = QPainterPathStroker().createStroke(path)
-            if not any(outline.intersects(box) for box in others):
-                break
-        trimmed = QPainterPath(_leaving(path, start))
-        trimmed.quadTo(line.center() + normal * bend * step, _leaving(path.toReversed(), end))
-        return trimmed
 
     def paintEvent(self, event: QPaintEvent) -> None:
         look = theme.current()
@@ -145,7 +92,7 @@ class Diagram(QWidget):
                 painter.drawText(self.rect(), Qt.AlignmentFlag.AlignCenter, "No nodes yet")
                 return
             for name in sorted(self.paths, key=self.active.__contains__):
-                _draw_edge(painter, self.paths[name], active=name in self.active)
+                _draw_edge(painter, self.paths[name], self._arrow, active=name in self.active)
             if self._drag and self._dragged_node is not None:
                 painter.setPen(QPen(QColor(look.accent), 2, Qt.PenStyle.DashLine))
                 painter.drawLine(self._drag)
@@ -162,7 +109,7 @@ class Diagram(QWidget):
             if word == "identifying":
                 path = QPainterPath(QPointF(x - 2, y))
                 path.lineTo(x + 14, y)
-                _draw_edge(painter, path, active=True)
+                _draw_edge(painter, path, 8, active=True)
             else:
                 _draw_node(painter, QRectF(x, y - 6, 12, 12), "", word == "excited", word[0] == "m")
             painter.setPen(QColor(look.muted))
@@ -215,42 +162,35 @@ class Diagram(QWidget):
         self._arrange()
 
 
-def _leaving(path: QPainterPath, box: QRectF) -> QPointF:
-    """Where a path that starts at the centre of a node crosses its rim."""
-    rim = QPainterPath()
-    rim.addRoundedRect(box.adjusted(-2, -2, 2, 2), box.height() / 2, box.height() / 2)
-    inside, outside = 0.0, 0.5
-    for _ in range(8):
-        middle = (inside + outside) / 2
-        within = rim.contains(path.pointAtPercent(middle))
-        inside, outside = (middle, outside) if within else (inside, middle)
-    return path.pointAtPercent(outside)
-
-
-def _draw_edge(painter: QPainter, path: QPainterPath, *, active: bool) -> None:
+def _draw_edge(painter: QPainter, path: QPainterPath, arrow: float, *, active: bool) -> None:
+    """The path's last stretch is straight, and as long as the arrowhead."""
     look = theme.current()
-    colour = QColor(look.accent if active else look.tint(look.muted, 0.75))
-    size = min(_ARROW + 2 * active, path.length() * 0.6)
-    tip, angle = path.currentPosition(), math.radians(-path.angleAtPercent(0.95))
-    barbs = [tip - QPointF(math.cos(angle + a), math.sin(angle + a)) * size for a in (-0.42, 0.42)]
+    colour = QColor(look.accent if active else look.tint(look.muted, 0.7))
+    tip, angle = path.currentPosition(), math.radians(-path.angleAtPercent(0.999))
+    back = QPointF(math.cos(angle), math.sin(angle)) * arrow
+    side = QPointF(back.y(), -back.x()) * (0.6 if active else 0.42)
     shaft = QPainterPath(path)  # ends under the arrowhead, which a thick line would blunt
-    base = (barbs[0] + barbs[1]) / 2
-    shaft.setElementPositionAt(path.elementCount() - 1, base.x(), base.y())
-    painter.strokePath(shaft, QPen(colour, 3 if active else 1.2))
+    shaft.setElementPositionAt(path.elementCount() - 1, (tip - back / 2).x(), (tip - back / 2).y())
+    painter.strokePath(shaft, QPen(colour, 2.6 if active else 1, c=Qt.PenCapStyle.FlatCap))
     painter.setPen(Qt.PenStyle.NoPen)
     painter.setBrush(colour)
-    painter.drawPolygon(QPolygonF([tip, *barbs]))
+    painter.drawPolygon(QPolygonF([tip, tip - back + side, tip - back - side]))
 
 
 def _draw_node(painter: QPainter, box: QRectF, name: str, excited: bool, measured: bool) -> None:
     """A measured node is square with a heavy rim, and an excited one is filled."""
     look = theme.current()
-    radius = 2 if measured else box.height() / 2
+    radius = 2 if measured else min(box.height() / 2, 15)
     painter.setPen(QPen(QColor(look.good if measured else look.muted), 2.5 if measured else 1.2))
     painter.setBrush(QColor(look.excited if excited else look.surface))
     painter.drawRoundedRect(box, radius, radius)
     painter.setPen(QColor("black" if excited else look.text))
-    if len(name) > 3:
-        metrics = QFontMetricsF(painter.font())
-        name = metrics.elidedText(name, Qt.TextElideMode.ElideMiddle, box.width() - 6)
-    painter.drawText(box.adjusted(-9, -9, 9, 9), Qt.AlignmentFlag.AlignCenter, name)
+    metrics, lines = QFontMetricsF(painter.font()), [name]
+    if len(name) > 3 and metrics.horizontalAdvance(name) > box.width() - 8:
+        if box.height() > 2 * metrics.height():
+            breaks = [at + 1 for at, letter in enumerate(name[:-1]) if letter in " _-"]
+            cut = min(breaks, key=lambda at: abs(at - len(name) / 2), default=len(name) // 2)
+            lines = [name[:cut].rstrip(), name[cut:]]
+        middle = Qt.TextElideMode.ElideMiddle
+        lines = [metrics.elidedText(line, middle, box.width() - 8) for line in lines]
+    painter.drawText(box.adjusted(-9, -9, 9, 9), Qt.AlignmentFlag.AlignCenter, "\n".join(lines))

@@ -60,7 +60,7 @@ def ask(
         if then := buttons.get(box.clickedButton()):  # type: ignore[call-overload]
             then()
 
-    box.finished.connect(answer)
+    box.finished.connect(answer, Qt.ConnectionType.SingleShotConnection)
     present(box)
     return box
 

@@ -4,11 +4,30 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from heapq import nlargest
 
-from PySide6.QtCore import QEvent, Qt
+from PySide6.QtCore import QEvent, QModelIndex, QPersistentModelIndex, Qt
 from PySide6.QtGui import QHelpEvent, QKeyEvent, QKeySequence
-from PySide6.QtWidgets import QApplication, QHeaderView, QTableWidget, QTableWidgetItem, QToolTip
+from PySide6.QtWidgets import (
+    QApplication,
+    QHeaderView,
+    QStyledItemDelegate,
+    QStyleOptionViewItem,
+    QTableWidget,
+    QTableWidgetItem,
+    QToolTip,
+)
 
-from labnet_gui.widgets import tooltip
+from labnet_gui.widgets import elide, tooltip
+
+
+class EdgeDelegate(QStyledItemDelegate):
+    """Shortens an edge's name so that both its ends still show."""
+
+    def initStyleOption(
+        self, option: QStyleOptionViewItem, index: QModelIndex | QPersistentModelIndex
+    ) -> None:
+        super().initStyleOption(option, index)
+        if "→" in option.text or "->" in option.text:
+            option.text = elide(option.text, option.fontMetrics, option.rect.width() - 8)
 
 
 class Listing(QTableWidget):
@@ -32,6 +51,7 @@ class Listing(QTableWidget):
         for at, title in enumerate(titles):
             self.setHorizontalHeaderItem(at, self._cell(at, title))
             if at in stretch:
+                self.setItemDelegateForColumn(at, EdgeDelegate(self))
                 self.horizontalHeader().setSectionResizeMode(at, QHeaderView.ResizeMode.Stretch)
 
     def fill(self, rows: Iterable[Sequence[str]]) -> None:
@@ -47,9 +67,8 @@ class Listing(QTableWidget):
         for at, texts in enumerate(zip(self._titles, *self._rows, strict=True)):
             if at not in self._stretch:
                 longest = texts[0], *nlargest(4, texts, key=len)
-                self.setColumnWidth(
-                    at, max(map(self.fontMetrics().horizontalAdvance, longest)) + 20
-                )
+                width = max(map(self.fontMetrics().horizontalAdvance, longest))
+                self.setColumnWidth(at, min(width + 20, self.fontMetrics().height() * 14))
 
     def viewportEvent(self, event: QEvent) -> bool:
         if isinstance(event, QHelpEvent) and (item := self.itemAt(event.pos())):

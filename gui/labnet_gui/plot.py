@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
-from PySide6.QtCore import QSize, Qt, Signal
-from PySide6.QtGui import QColor, QMouseEvent, QPen
+from PySide6.QtCore import QRectF, QSize, Qt, Signal
+from PySide6.QtGui import QGuiApplication, QMouseEvent, QPainter, QPainterPath, QPen
+from PySide6.QtWidgets import QGraphicsItem
 
 from labnet.model.shot import Floats, Range
 from labnet_gui import theme
 
 
-def pen(colour: str, width: float = 1.0, *, dashed: bool = False, opacity: float = 1.0) -> QPen:
-    shade = QColor(colour)
-    shade.setAlphaF(opacity)
+def pen(colour: str, width: float = 1.0, *, dashed: bool = False) -> QPen:
+    """A width of 0 is one pixel of the screen, which draws fastest."""
+    pixels = max(1, width * QGuiApplication.primaryScreen().devicePixelRatio())
     style = Qt.PenStyle.DashLine if dashed else Qt.PenStyle.SolidLine
-    return pg.mkPen(shade, width=width, style=style)
+    return pg.mkPen(colour, width=pixels, style=style)
 
 
 class Plot(pg.PlotWidget):  # type: ignore[misc]
@@ -97,5 +98,34 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         self.setBackground(look.surface)
         for side in ("left", "bottom"):
             axis = self.getAxis(side)
-            axis.setPen(look.tint(look.muted, 0.6))
+            axis.setPen(pen(look.tint(look.muted, 0.6)))
             axis.setTextPen(look.muted)
+
+
+class Stroke(QGraphicsItem):
+    """A line that is new in every frame. It skips the bookkeeping that makes a curve item slow."""
+
+    def __init__(self, plot: Plot, *, smooth: bool = False) -> None:
+        super().__init__()
+        self.pen, self.path, self._smooth = QPen(), QPainterPath(), smooth
+        self._view = plot.getViewBox()
+        self._area = self._view.viewRect()
+        self._view.addItem(self, ignoreBounds=True)
+        self._view.sigRangeChanged.connect(lambda: self._fill_view())
+
+    def draw(self, x: Floats, y: Floats) -> None:
+        if len(x):
+            self.path = pg.arrayToQPath(x, y, connect="finite")
+            self.update()
+        self.setVisible(len(x) > 0)
+
+    def boundingRect(self) -> QRectF:
+        return self._area
+
+    def paint(self, painter: QPainter, *_: object) -> None:
+        painter.setRenderHint(QPainter.RenderHint.Antialiasing, self._smooth)
+        painter.strokePath(self.path, self.pen)
+
+    def _fill_view(self) -> None:
+        self.prepareGeometryChange()
+        self._area = self._view.viewRect()

@@ -1,5 +1,6 @@
 """Starting, steering and opening runs. At most one is on show, and at most one holds a rig."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from labnet.acquisition.results import identify
 from labnet.acquisition.scheduler import Scheduler
 from labnet.acquisition.session import Prompt
 from labnet.errors import Interrupted
+from labnet.identification.result import Result
 from labnet.storage.run import Run
 from labnet_gui import dialogs
 from labnet_gui.editor.request import Request
@@ -52,7 +54,9 @@ class RunControl(QObject):
                 calibration=request.calibration(),
                 prompt=prompt,
             )
-            return scheduler, Subject(campaign, out.absolute(), request.mode)
+            has_wires = any(device.driver != "simulated" for device in campaign.devices.values())
+            kind = request.mode if has_wires else "simulated"
+            return scheduler, Subject(campaign, out.absolute(), kind)
 
         self._acquire(prepare)
 
@@ -77,13 +81,14 @@ class RunControl(QObject):
         self._follow()
 
     def identify_again(self) -> None:
-        subject, dialog = self.page.subject, self._identify_dialog
-        assert subject is not None
-        if dialog is None:
-            dialog = self._identify_dialog = IdentifyDialog(
-                self.page, subject, lambda work: self.follower and self.follower.identify(work)
-            )
-        dialog.open()
+        assert self.page.subject is not None
+        if self._identify_dialog is None:
+            self._identify_dialog = IdentifyDialog(self.page, self.page.subject, self._identify)
+        self._identify_dialog.open()
+
+    def _identify(self, work: Callable[[], Result]) -> None:
+        if self.follower:
+            self.follower.identify(work)
 
     def choose_export(self) -> None:
         from labnet.storage.exports import FORMATS

@@ -56,7 +56,7 @@ def create_application() -> "QApplication":
     try:
         app = QApplication(["labnet"])
     finally:
-        qInstallMessageHandler(None)  # type: ignore[arg-type]
+        qInstallMessageHandler(None)
     app.setApplicationName("labnet")
     return app
 

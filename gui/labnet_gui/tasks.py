@@ -2,6 +2,8 @@
 
 import threading
 from collections.abc import Callable
+from functools import partial
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from PySide6.QtCore import QObject, Qt, Signal, Slot
@@ -23,6 +25,9 @@ class _Relay(QObject):
 
 
 _relay = _Relay()
+# Threads are reused, as starting one blocks the caller. An executor's would hold up the exit.
+_jobs: SimpleQueue[Callable[[], None]] = SimpleQueue()
+_idle = threading.Semaphore(0)
 
 
 def post(owner: QObject, call: Callable[[], object]) -> None:
@@ -38,24 +43,32 @@ def run_in_background(
     on_error: Callable[[Exception], object],
     *,
     must_finish: bool = False,
-) -> threading.Thread:
+) -> None:
     """Do the work on a thread, and then call one of the two callbacks on the event loop.
 
     The program does not exit before work that `must_finish`: whatever holds a rig or writes a file.
     """
 
-    def run() -> None:
+    def job() -> None:
         try:
             value = work()
         except Exception as error:
-            failure = error
-            post(owner, lambda: on_error(failure))
+            post(owner, partial(on_error, error))
         else:
-            post(owner, lambda: on_done(value))
+            post(owner, partial(on_done, value))
 
-    thread = threading.Thread(target=run, name="labnet-gui-task", daemon=not must_finish)
-    thread.start()
-    return thread
+    if must_finish:
+        threading.Thread(target=job, name="labnet task", daemon=False).start()
+        return
+    _jobs.put(job)
+    if not _idle.acquire(blocking=False):
+        threading.Thread(target=_serve, name="labnet tasks", daemon=True).start()
+
+
+def _serve() -> None:
+    while True:
+        _jobs.get()()
+        _idle.release()
 
 
 class Latest(QObject):

@@ -1,10 +1,11 @@
 """Small parts that every page uses. None of them reads a user's text as markup."""
 
 import html
+import re
 from collections.abc import Callable
 
 from PySide6.QtCore import QSize, Qt
-from PySide6.QtGui import QPainter, QPaintEvent
+from PySide6.QtGui import QFontMetrics, QPainter, QPaintEvent
 from PySide6.QtWidgets import (
     QBoxLayout,
     QFrame,
@@ -31,6 +32,18 @@ def restyle(widget: QWidget, name: str, value: object) -> None:
 def tooltip(text: str) -> str:
     """Qt guesses whether a tooltip is HTML, so make it HTML that shows the text as it is."""
     return text and f'<p style="white-space: pre-wrap">{html.escape(text)}</p>'
+
+
+def elide(text: str, metrics: QFontMetrics, width: int) -> str:
+    """Shorten the text to fit. An edge keeps its arrow, and something of both its nodes."""
+    if metrics.horizontalAdvance(text) <= width:
+        return text
+    if len(parts := re.split("( → | -> )", text)) != 3:
+        return metrics.elidedText(text, Qt.TextElideMode.ElideMiddle, width)
+    tail, arrow, head = parts
+    room = width - metrics.horizontalAdvance(arrow)
+    tail = elide(tail, metrics, max(room // 2, room - metrics.horizontalAdvance(head)))
+    return tail + arrow + elide(head, metrics, room - metrics.horizontalAdvance(tail))
 
 
 def duration(seconds: float) -> str:
@@ -85,9 +98,7 @@ class ElidedLabel(Label):
         return QSize(20, super().minimumSizeHint().height())
 
     def paintEvent(self, event: QPaintEvent) -> None:
-        shown = self.fontMetrics().elidedText(
-            self.text(), Qt.TextElideMode.ElideMiddle, self.width() + 1
-        )
+        shown = elide(self.text(), self.fontMetrics(), self.width())
         with QPainter(self) as painter:
             painter.drawText(self.rect(), self.alignment(), shown)
 

@@ -170,7 +170,6 @@ class MainWindow(QMainWindow):
             event.accept()
             return
         event.ignore()
-        leave = partial(self.files.after_saving_or_discarding, self.shut_down)
         if self._closing:
             return
         if self.runs.acquisition:
@@ -178,10 +177,14 @@ class MainWindow(QMainWindow):
                 "A run is in progress. Closing stops it and puts the rig in its safe state. Every "
                 "finished shot is kept, and the run can be resumed."
             )
-            answers = {"Stop and close": lambda: (self.runs.stop(), leave()), "Keep running": None}
+            answers = {"Stop and close": self._leave, "Keep running": None}
             dialogs.ask(self, "Close labnet", text, answers)
         else:
-            leave()
+            self._leave()
+
+    def _leave(self) -> None:
+        self.runs.stop()
+        self.files.after_saving_or_discarding(self.shut_down)
 
     def _has_edits(self) -> bool:
         self.setup.finish_typing()
@@ -223,7 +226,10 @@ class MainWindow(QMainWindow):
             (commands.pause, steerable or resumable),
             (commands.stop, live is not None),
             (commands.export, has_shots),
-            (commands.identify, has_shots and follower and follower.status != "running"),
+            (
+                commands.identify,
+                has_shots and not live and follower and follower.status != "running",
+            ),
             (commands.reuse, subject is not None),
         ):
             action.setEnabled(bool(enabled))

@@ -4,7 +4,7 @@ import gc
 import time
 
 import pytest
-from PySide6.QtCore import QEvent, Qt
+from PySide6.QtCore import QEvent, QEventLoop, Qt, QTimer
 from PySide6.QtWidgets import (
     QAbstractButton,
     QApplication,
@@ -49,12 +49,13 @@ class User:
         self.setup, self.page = window.setup, window.run_page
 
     def wait(self, condition):
-        deadline = time.monotonic() + 90
+        """Run the event loop. Unlike pytest-qt's waits, this lets the other threads run too."""
+        deadline, loop, timer = time.monotonic() + 40, QEventLoop(), QTimer(interval=15)
+        timer.timeout.connect(loop.quit)
+        timer.start()
         while not condition():
             assert time.monotonic() < deadline, f"timed out; banner: {self.page.banner.text()}"
-            time.sleep(0.01)  # unlike Qt's own waits, this lets the other threads run
-            QApplication.processEvents()
-            QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+            loop.exec()
 
     def button(self, text, within=None):
         buttons = (within or self.window).findChildren(QAbstractButton)

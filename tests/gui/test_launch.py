@@ -67,6 +67,7 @@ def test_a_signal_stops_the_rig_and_start_resumes_the_run(qapp, campaign, monkey
     assert (run.status, run.count, calls[-1]) == ("stopped", 2, "safe")
     assert (run.campaign.seed, run.campaign.experiment.shots) == (9, 5)
 
+    assert main(["gui", str(out), "--start", "--emulate"]) == 2  # it would not be emulated
     assert run_gui([out, "--start"], lambda w: w.runs.state == "finished", MainWindow.close) == 0
     assert labnet.identify(out).shots == 10
 

@@ -14,6 +14,7 @@ from labnet.acquisition.scheduler import Scheduler
 from labnet.errors import RigError
 from labnet.storage.run import Run
 from labnet_drivers.simulated import SimulatedDevice
+from labnet_firmware_sim.bench import Bench
 from labnet_gui import window as window_module
 from labnet_gui.import_dialog import ImportDialog
 
@@ -111,14 +112,13 @@ def test_build_start_pause_resume_stop_reopen_export(user, gate):
     assert exported["edges"] == labnet.identify(path).to_dict()["edges"]
 
 
-def test_a_device_that_fails_mid_run_is_named_and_the_run_resumes(user, gate):
+def test_a_device_that_fails_mid_run_says_why_and_the_run_resumes(user, gate):
     user.open()
     gate.allowed, gate.failure = 5, RigError("the output stage is too hot. Let it cool.")
     user.click("Start")
     user.wait_for_state("Failed")
     user.wait(lambda: user.window.commands.pause.isEnabled() and user.page.result)
     assert "too hot" in user.page.banner.text()
-    assert "simulated" in user.page.banner.text()
     assert "too hot" in user.page.reports.log.toPlainText()
     assert gate.calls[-1] == "safe"
     assert Run.open(user.folder / "bench-001.labnet").count == 5
@@ -160,7 +160,9 @@ def test_a_slow_shot_draws_as_it_comes_and_the_key_stops_it(user, small):
     user.wait(drawn)
     first = drawn()
     user.wait(lambda: drawn() > first)
-    assert len(view.measured[0].dots.data) + len(view.measured[0].line.getData()[0]) == drawn()
+    series = view.measured[0]
+    points = len(series.dots.data) if series.dots.isVisible() else series.line.path.elementCount()
+    assert points == drawn()
     assert shots_shown(user) == 0
     user.tab(user.window.switcher, "Set-up")
     user.window.activateWindow()
@@ -169,20 +171,33 @@ def test_a_slow_shot_draws_as_it_comes_and_the_key_stops_it(user, small):
     user.wait_for_state("Stopped")
 
 
-def test_the_operator_is_prompted_by_a_dialog(user, small):
-    device = (
-        '[devices.rig]\ndriver = "simulated"\nactuates = { 1 = 1, 2 = 2 }\nmeasures = { 3 = 1 }'
+def test_a_board_on_a_wire_prompts_the_operator_and_is_named_when_it_dies(user, examples):
+    settings = {"reset": {"method": "prompt", "message": "Empty the <tanks>."}}
+    campaign = Campaign.load(examples / "path3-board.toml").with_settings(
+        settings | {"experiment.samples": 10}
     )
-    user.open(f'{small}\n{device}\n[reset]\nmethod = "prompt"\nmessage = "Empty the <tanks>."\n')
-    user.click("Start")
-    assert "Empty the <tanks>." in user.dialog().text()
-    assert user.dialog().textFormat() == Qt.TextFormat.PlainText
-    user.click("Done, go on")
-    user.wait(lambda: shots_shown(user) == 1)
-    user.dialog()
-    user.click("Stop (Esc)")
-    user.wait_for_state("Stopped")
-    assert not any(box.isVisible() for box in user.window.findChildren(QMessageBox))
+    with Bench(campaign, realtime=True) as bench:
+        user.open(
+            campaign.with_settings({"devices.board.address": bench.addresses["board"]}).to_toml()
+        )
+        assert user.setup.mode.currentText() == "Real devices"
+        user.click("Start")
+        assert "Empty the <tanks>." in user.dialog().text()
+        assert user.dialog().textFormat() == Qt.TextFormat.PlainText
+        user.click("Stop (Esc)")
+        user.wait_for_state("Stopped")
+        assert not any(box.isVisible() for box in user.window.findChildren(QMessageBox))
+
+        user.wait(user.window.commands.pause.isEnabled)
+        user.click("Resume")
+        user.click("Done, go on", user.dialog())
+        user.wait(lambda: shots_shown(user) == 1)
+        prompt = user.dialog()
+    user.click("Done, go on", prompt)
+    user.wait_for_state("Failed")
+    assert "board" in user.page.banner.text()
+    assert "WARNING" in user.page.reports.log.toPlainText()
+    assert user.page.status.devices.text() == "board: failed"
     assert Run.open(user.folder / "bench-001.labnet").count == 1
 
 
@@ -209,7 +224,7 @@ def test_a_run_that_a_script_writes_is_followed_browsed_and_identified_again(use
     stored = Run.open(path).shot(2).traces["3"]
     assert np.array_equal(view.measured[0].dots.getData()[1], stored.values)
     assert 1e-5 < view.misfits[0].dots.getData()[1].std() < 3e-4
-    user.wait(lambda: len(user.page.errors.points) > 8)
+    user.wait(lambda: 12 in user.page.errors.points)
     assert user.page.errors.points[16].largest < user.page.errors.points[12].largest
 
     user.click("Identify again…")

@@ -179,7 +179,7 @@ def test_advice_comes_from_the_guess_and_goes_with_an_edit(user):
     user.tab(check.tabs, "Advice")
     user.click("Advise from the guess")
     user.wait(lambda: "1 -> 2" in check.advice.toPlainText())
-    assert "horizon" in check.advice.toPlainText()
+    assert "Horizon" in check.advice.toPlainText()
     user.edit_cell(edges, "2 -> 3", 3, "x")
     assert "1 -> 2" not in check.advice.toPlainText()
 
@@ -202,7 +202,12 @@ def test_renaming_a_node_carries_every_setting_along():
     draft = draft_of(WIRED)
     topology.rename_node(draft, "b", "tank.2")
     expected = WIRED.replace("a->b", "a -> b")
-    for old, new in (("> b", "> tank.2"), ('"b', '"tank.2'), (" b =", ' "tank.2" =')):
+    for old, new in (
+        ("> b", "> tank.2"),
+        ('"b ', '"tank.2 '),
+        ('"b"', '"tank.2"'),
+        (" b =", ' "tank.2" ='),
+    ):
         expected = expected.replace(old, new)
     assert tomllib.loads(draft.snapshot.document().text) == tomllib.loads(expected)
 

@@ -1,16 +1,19 @@
 """The campaign being edited: its data, valid or not, and the history of its edits."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 from PySide6.QtCore import QObject, Signal
 
 from labnet.campaign.document import CampaignDocument
-from labnet.campaign.keys import assign, plain, spelling
+from labnet.campaign.keys import assign, plain
 from labnet.campaign.text import parse_toml
+from labnet.errors import InputError
+from labnet.model.network import edge_name
 
 Key = tuple[str, ...]
 Data = dict[str, Any]
@@ -48,6 +51,11 @@ class Snapshot:
     def of(cls, text: str) -> Self:
         return cls(text, plain(parse_toml(text)))
 
+    @cached_property
+    def standard(self) -> Data:
+        """The data with each edge in its standard spelling, for looking things up."""
+        return _respelt(self.data)
+
     def document(self) -> CampaignDocument:
         document = CampaignDocument(self.source)
         document.update(self.data)
@@ -74,7 +82,7 @@ class Draft(QObject):
         return repr(self.snapshot.data) != repr(self.saved.data)  # as text, NaN equals NaN
 
     def get(self, key: Key) -> Any:
-        return find(self.snapshot.data, key)
+        return find(self.snapshot.standard, key)
 
     def table(self, key: Key) -> Data:
         """The table at a key, or an empty one if something else is there."""
@@ -115,9 +123,22 @@ class Draft(QObject):
             self.changed.emit()
 
 
+def standard_edge(text: str) -> str:
+    """An edge in its standard spelling, and any other text as it is."""
+    with suppress(InputError):
+        return edge_name(text)
+    return text
+
+
+def _respelt(data: Any) -> Any:
+    if not isinstance(data, dict):
+        return data
+    return {standard_edge(key): _respelt(value) for key, value in data.items()}
+
+
 def find(data: Any, key: Key) -> Any:
     for part in key:
-        data = data.get(spelling(data, part)) if isinstance(data, dict) else None
+        data = data.get(part) if isinstance(data, dict) else None
     return data
 
 

@@ -1,6 +1,7 @@
 """Fields and tables that edit a draft, each with room for its own error."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from PySide6.QtCore import QAbstractTableModel, QModelIndex, QPersistentModelIndex, Qt
@@ -11,17 +12,17 @@ from PySide6.QtWidgets import (
     QFormLayout,
     QHeaderView,
     QLineEdit,
-    QStyledItemDelegate,
     QStyleOptionViewItem,
     QTableView,
     QWidget,
 )
 
-from labnet.campaign.keys import split_key
+from labnet.campaign.keys import dotted, split_key
 from labnet.errors import InputError
 from labnet_gui import theme
 from labnet_gui.editor.binding import Binding
 from labnet_gui.editor.draft import Draft, Key
+from labnet_gui.listing import EdgeDelegate
 from labnet_gui.widgets import ElidedLabel, Label, Message, column, restyle, row, tooltip
 
 Index = QModelIndex | QPersistentModelIndex
@@ -148,7 +149,6 @@ class Table(Editor):
         view.setModel(self.rows)
         view.setItemDelegate(_Delegate(self.rows))
         view.setWordWrap(False)
-        view.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         view.setSelectionMode(QTableView.SelectionMode.SingleSelection)
         view.setTabKeyNavigation(False)
         view.setMinimumHeight(self.fontMetrics().height() * 5 + 12)
@@ -277,7 +277,7 @@ class _Rows(QAbstractTableModel):
         return True
 
 
-class _Delegate(QStyledItemDelegate):
+class _Delegate(EdgeDelegate):
     """Edits a cell that has choices with a drop-down list."""
 
     def __init__(self, rows: _Rows) -> None:
@@ -288,7 +288,8 @@ class _Delegate(QStyledItemDelegate):
         if self._rows.cell(index).choices is None:
             return super().createEditor(parent, option, index)
         box = QComboBox(parent)
-        box.activated.connect(lambda: (self.commitData.emit(box), self.closeEditor.emit(box)))
+        box.activated.connect(lambda: self.commitData.emit(box))
+        box.activated.connect(lambda: self.closeEditor.emit(box))
         return box
 
     def setEditorData(self, editor: QWidget, index: Index) -> None:
@@ -303,18 +304,23 @@ class _Delegate(QStyledItemDelegate):
         )
 
 
+def key_of(error: Exception) -> Key:
+    with suppress(InputError):
+        return split_key(getattr(error, "key", None) or ())
+    return ()
+
+
 def blame_editors(root: QWidget, errors: Sequence[Exception]) -> list[Editor | None]:
     """Show each error at the field under `root` that it points to, and return those fields."""
     editors = root.findChildren(Editor)
     found = []
     shown: dict[Editor, tuple[Key, str]] = {}
     for error in errors:
-        key = getattr(error, "key", None) or ""
-        faulty = split_key(key) if key else ()
+        faulty = key_of(error)
         claims = {editor: editor.claim(faulty) for editor in editors} if faulty else {}
         best = max(filter(claims.get, claims), key=claims.__getitem__, default=None)
         if best is not None:
-            shown.setdefault(best, (faulty, str(error).removeprefix(f"{key}: ")))
+            shown.setdefault(best, (faulty, str(error).removeprefix(f"{dotted(*faulty)}: ")))
         found.append(best)
     for editor in editors:
         if not editor.refused:

@@ -7,7 +7,6 @@ from PySide6.QtCore import QTimer, Signal
 from PySide6.QtWidgets import QApplication, QComboBox, QScrollArea, QTabWidget, QWidget
 
 from labnet.campaign import Campaign
-from labnet.campaign.keys import split_key
 from labnet.errors import InputError
 from labnet.model.stages import Stage
 from labnet_gui import dialogs
@@ -17,7 +16,7 @@ from labnet_gui.editor.check_panel import CheckPanel
 from labnet_gui.editor.devices_tab import DevicesTab
 from labnet_gui.editor.draft import Draft
 from labnet_gui.editor.experiment_tab import experiment_tab, simulation_tab
-from labnet_gui.editor.fields import Editor, Field, blame_editors
+from labnet_gui.editor.fields import Editor, Field, blame_editors, key_of
 from labnet_gui.editor.network_tab import NetworkTab
 from labnet_gui.editor.request import MODES, Request, Verdict
 from labnet_gui.file_field import FileField
@@ -163,11 +162,11 @@ class SetupPage(QWidget):
         editors = [editor for editor in blame_editors(self.tabs, verdict.errors) if editor]
         for at, title in enumerate(_TITLES):
             self.tabs.setTabText(at, f"{title} (!)" if at in map(self._tab_of, editors) else title)
-        key = getattr(verdict.errors[0], "key", None) if verdict.errors else None
+        key = key_of(verdict.errors[0]) if verdict.errors else ()
         if editors:
             self.check.offer("Show the field", lambda: self._reveal(editors[0]))
-        elif key and self.draft.get(split_key(key)) is not None:
-            self.check.offer("Remove this key", lambda: self.draft.set(split_key(key), None))
+        elif key and self.draft.get(key) is not None:
+            self.check.offer("Remove this key", lambda: self.draft.set(key, None))
         else:
             self.check.offer("", self.update)
 

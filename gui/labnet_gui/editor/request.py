@@ -43,7 +43,8 @@ class Request:
 
     def judge(self) -> Verdict:
         """All that can be known of a run without touching a device."""
-        assessment, errors = None, []
+        assessment = None
+        errors: list[Exception] = []
         try:
             campaign = self.campaign()
             assessment = assess(campaign)

@@ -5,7 +5,7 @@ from itertools import count
 
 from labnet.errors import InputError
 from labnet.model.network import Edge, Network, edge_name, split_edge
-from labnet_gui.editor.draft import Data, Draft, Key, find, put
+from labnet_gui.editor.draft import Data, Draft, Key, find, put, standard_edge
 
 EDGES = ("network", "edges")
 MEASURED = ("network", "measured")
@@ -22,7 +22,7 @@ _BY_NODE = (
 def edges(draft: Draft) -> list[str]:
     """Each edge in its standard spelling, or as the file has it if it is malformed."""
     listed = draft.get(EDGES)
-    return [_standard(str(edge)) for edge in listed] if isinstance(listed, list) else []
+    return [standard_edge(str(edge)) for edge in listed] if isinstance(listed, list) else []
 
 
 def nodes(draft: Draft) -> list[str]:
@@ -110,7 +110,7 @@ def _set_edges(draft: Draft, kept: list[str], gone: str | None = None) -> None:
         for keys, known in ((_BY_EDGE, set(kept)), (_by_node(data), joined)):
             for key in keys:
                 for name in list(table) if isinstance(table := find(data, key), dict) else ():
-                    if _standard(name) not in known:
+                    if standard_edge(name) not in known:
                         put(data, (*key, name), None)
 
 
@@ -118,12 +118,6 @@ def _by_node(data: Data) -> tuple[Key, ...]:
     devices = table if isinstance(table := data.get("devices"), dict) else {}
     wired = [("devices", name, role) for name in devices for role in ("actuates", "measures")]
     return (*_BY_NODE, *wired)
-
-
-def _standard(edge: str) -> str:
-    with suppress(InputError):
-        return edge_name(edge)
-    return edge
 
 
 def _pairs(names: list[str]) -> list[tuple[str, str]]:

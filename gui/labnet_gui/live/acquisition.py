@@ -72,7 +72,7 @@ class Acquisition(QObject):
     def _ask(self, message: str) -> None:
         self._answered.clear()
         if not self.stopping:
-            post(self, lambda: self.stopping or self.prompted.emit(message))
+            post(self, lambda: None if self.stopping else self.prompted.emit(message))
             self._answered.wait()
         if self.stopping:
             raise Interrupted("Stopped.")

@@ -38,7 +38,7 @@ class ErrorPlot(QWidget):
         theme.on_change(self._draw)
 
     def begin(self, target: float | None) -> None:
-        self.points, self._target, self.total = {}, target, 1
+        self.points, self._target, self.total = {}, target, 10
         self._draw()
 
     def add(self, *points: ErrorPoint) -> None:
@@ -66,7 +66,8 @@ class ErrorPlot(QWidget):
             if style == "line" or np.isfinite(y).any():
                 entries.append((name, colour, style))
         self.legend.set_entries(entries)
-        self._latest.setData(shots[-1:], largest[-1:], brush=look.colour(0))
+        newest = np.flatnonzero(np.isfinite(largest))[-1:]
+        self._latest.setData(shots[newest], largest[newest], brush=look.colour(0))
         every = np.concatenate([largest, typical, actual, goal])
         every = every[np.isfinite(every)]
         decades = [np.floor(every.min()), np.ceil(every.max())] if len(every) else [-3, 0]

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from datetime import datetime
 
+from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QPlainTextEdit, QTabWidget
 
 from labnet.identification.result import Result
@@ -19,7 +20,7 @@ def coefficient_rows(result: Result, truth: Mapping[str, float]) -> list[tuple[s
         (edge.name.replace("->", "→"), term.text) for edge in network.edges for term in edge.terms
     ]
     names += [("parameter", name) for name in network.parameters]
-    rows = []
+    rows: list[tuple[str, ...]] = []
     for name, label, found in zip(names, network.labels, result.estimates, strict=True):
         value, has_error, _ = with_error(found).strip().partition(" +/- ")
         error = f"{found.stderr:.1e}" if has_error else ""
@@ -31,12 +32,16 @@ def coefficient_rows(result: Result, truth: Mapping[str, float]) -> list[tuple[s
 class Coefficients(Listing):
     def __init__(self) -> None:
         super().__init__(
-            "Edge", "Term", "Value", "Std. error", "Truth", stretch=(0, 1), right=(2, 3, 4)
+            "Edge", "Term", "Value", "Std. error", "Truth", stretch=(0,), right=(2, 3, 4)
         )
 
     def show_rows(self, rows: list[tuple[str, ...]]) -> None:
         self.fill(rows)
         self.setColumnHidden(4, not any(row[4] for row in rows))
+
+    def reveal(self, edge: str) -> None:
+        for item in self.findItems(edge.replace("->", "→"), Qt.MatchFlag.MatchExactly)[:1]:
+            self.scrollToItem(item, self.ScrollHint.PositionAtTop)
 
 
 class Reports(QTabWidget):
@@ -77,7 +82,7 @@ class Reports(QTabWidget):
         if result is None:
             text = "The fit is judged once the run has ended."
         else:
-            checks = [f"{c.name.capitalize()}: {c.outcome}. {c.detail}" for c in result.checks]
+            checks = [f"{c.outcome.capitalize()}: {c.name} ({c.detail})" for c in result.checks]
             text = "\n\n".join([*(warnings or ["No warnings."]), *checks])
         self.verdict.setPlainText(text)
         self.setTabText(1, f"Warnings ({len(warnings)})" if warnings else "Warnings")

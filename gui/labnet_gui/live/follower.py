@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 from PySide6.QtCore import QObject, QTimer, Signal
 
-from labnet.acquisition.live import QuickFit
+from labnet.acquisition.quick_fit import QuickFit
 from labnet.acquisition.results import identify
-from labnet.errors import InputError, LabnetError
-from labnet.identification.result import Result
+from labnet.errors import LabnetError
+from labnet.identification.result import Method, Result
 from labnet.model.shot import Shot
 from labnet.storage.run import LogEntry, Run
+from labnet_gui import dialogs
 from labnet_gui.live.page import RunPage
 from labnet_gui.live.pictures import ErrorPoint, Subject, error_point
 from labnet_gui.tasks import Latest
@@ -43,6 +44,7 @@ class Follower(QObject):
         self.run, self._page, self._subject = Run(subject.path), page, subject
         self.status, self.count, self._shot_size = "", 0, 0
         self._log: list[LogEntry] = []
+        self._failure: list[str] = []
         self._quick_fit: QuickFit | None = None
         self._looker = Latest(self, self._show, self._try_again)
         self._previewer = Latest(self, self._show_interim, self._ignore_too_few)
@@ -90,10 +92,8 @@ class Follower(QObject):
         page.show_progress(seen.count, seen.total, left)
         page.status.show_state(seen.status, "Running elsewhere" if is_live else "")
         errors = [entry.message for entry in seen.log if entry.level == "error"]
-        if seen.status == "failed" and errors:
-            page.banner.say(errors[-1])
-        elif not is_first:
-            page.banner.hide()
+        self._failure = errors[-1:] if seen.status == "failed" else []
+        self._say()
         if seen.newest:
             page.shots.shot_committed(seen.newest)
             self._shot_size = sum(len(trace.times) for trace in seen.newest.traces.values())
@@ -109,16 +109,15 @@ class Follower(QObject):
             return
         self._fitter.cancel()
         self._previewer.submit(partial(self._quick_estimate, self.count))
-        if not is_live and self._page.banner.isHidden():
-            note = "This is a quick estimate, without checks. For the full fit, use Identify again."
-            self._page.banner.say(note, "info")
+        if not is_live:
+            self._say("This estimate is quick and unchecked. For the full fit, use Identify again.")
 
     def _identify_as_begun(self) -> Result:
-        method, select = self.run.setting("method") or "trajectory", self.run.setting("select")
-        return identify(self.run, method=method, select=bool(select))
+        method: Method = self.run.setting("method") or "trajectory"
+        return identify(self.run, method=method, select=bool(self.run.setting("select")))
 
     def _new_quick_fit(self) -> QuickFit:
-        return QuickFit(self.run, self._subject.campaign.without_simulation(), self.run.calibration)
+        return QuickFit(self.run, self._subject.campaign, self.run.calibration)
 
     def _quick_estimate(self, count: int) -> Result:
         self._quick_fit = self._quick_fit or self._new_quick_fit()
@@ -128,8 +127,7 @@ class Follower(QObject):
         self._page.show_result(result, final=False)
 
     def _show_result(self, result: Result) -> None:
-        if self.status != "failed":
-            self._page.banner.hide()
+        self._say()
         self._page.show_result(result, final=True)
         if not self._historian.busy:
             self._replay()
@@ -151,7 +149,9 @@ class Follower(QObject):
     def _error_after(self, count: int) -> ErrorPoint | None:
         quick_fit = self._new_quick_fit()
         # Past its bound a quick fit leaves shots out, and its errors are not the run's.
-        return error_point(self._subject, quick_fit(count)) if count <= quick_fit.most else None
+        return (
+            error_point(self._subject, quick_fit(count)) if count <= quick_fit.most_shots else None
+        )
 
     def _ignore_too_few(self, error: Exception) -> None:
         if not isinstance(error, LabnetError):
@@ -161,8 +161,13 @@ class Follower(QObject):
         self._page.basis.mark(
             "an earlier estimate" if self._page.coefficients.rowCount() else "", "warning"
         )
-        if self.status != "failed" or not isinstance(error, InputError):  # keep the rig's reason
-            self._page.show_failure(error)
+        self._say(dialogs.describe(error), tone="danger")
+
+    def _say(self, *news: str, tone: str = "info") -> None:
+        """Why the run failed, if it did, stays above whatever else there is to say."""
+        self._page.banner.say(
+            "\n".join([*self._failure, *news]), "danger" if self._failure else tone
+        )
 
     def _try_again(self, error: Exception) -> None:
         self._page.show_failure(error)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import networkx as nx
 from PySide6.QtWidgets import QWidget
 
 from labnet.acquisition import events
@@ -14,7 +13,15 @@ from labnet_gui.diagram import Diagram
 from labnet_gui.live.edge_plots import EdgePlots
 from labnet_gui.live.error_plot import ErrorPlot
 from labnet_gui.live.findings import Coefficients, Reports, coefficient_rows
-from labnet_gui.live.pictures import EdgePicture, ErrorPoint, Subject, error_point, picture_edges
+from labnet_gui.live.pictures import (
+    EdgePicture,
+    ErrorPoint,
+    Subject,
+    downstream,
+    error_point,
+    excited_nodes,
+    picture_edges,
+)
 from labnet_gui.live.shot_browser import ShotBrowser
 from labnet_gui.live.status_bar import StatusBar
 from labnet_gui.tasks import Latest
@@ -59,6 +66,7 @@ class RunPage(QWidget):
         self.shots.shown.connect(self._highlight)
         self.shots.failed.connect(self.show_failure)
         self.diagram.edge_clicked.connect(self.edges.reveal)
+        self.diagram.edge_clicked.connect(self.coefficients.reveal)
 
     def begin(self, subject: Subject) -> None:
         self.subject, self.result = subject, None
@@ -77,6 +85,9 @@ class RunPage(QWidget):
         match event:
             case events.StateChanged(state, reason):
                 self.status.show_state(state)
+                self.reports.note(
+                    "error" if state == "failed" else "info", reason or f"{state.capitalize()}."
+                )
                 self.banner.say(reason, "danger" if state == "failed" else "info")
             case events.DeviceStatus(device, status, detail):
                 self.status.show_device(event)
@@ -126,13 +137,12 @@ class RunPage(QWidget):
     def _highlight(self, shot: Shot) -> None:
         assert self.subject is not None
         network = self.subject.campaign.model
-        excited = {node for node, pulse in shot.pulses.items() if pulse.area}
-        excited |= {node for node, held in shot.inputs.items() if held.levels.any()}
+        excited = excited_nodes(shot)
         planned = stages(network)
         if shot.stage is not None and shot.stage < len(planned):
             active = planned[shot.stage].edges
         else:  # a shot outside the stages informs every edge that it sets in motion
-            moving = {n for layer in nx.bfs_layers(network.graph, list(excited)) for n in layer}
+            moving = downstream(network, excited)
             active = tuple(edge.name for edge in network.edges if edge.tail in moving)
         if active and set(active) != self.diagram.active and shot.stage is not None:
             self.edges.reveal(active[0])

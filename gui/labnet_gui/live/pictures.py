@@ -1,11 +1,13 @@
 """The numbers that the plots draw. They are worked out off the event loop, and use no Qt."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+import networkx as nx
 import numpy as np
 
 from labnet.campaign import Campaign
@@ -13,6 +15,7 @@ from labnet.campaign.coefficients import project
 from labnet.errors import InputError
 from labnet.identification.result import EdgeFunction, Result
 from labnet.model.expression import Expression
+from labnet.model.network import Network
 from labnet.model.shot import Floats, HeldInput, Pulse, Range, Shot, ShotPlan, Trace
 
 _CURVE_POINTS = 120
@@ -57,10 +60,11 @@ def picture_shot(shot: Shot, result: Result | None) -> ShotPicture:
         if result is not None:
             used[node][result.left_out.get(shot.index, {}).get(node, [])] = False
         left_out[node] = np.where(used[node] | (trace.times < 0), np.nan, trace.values)
+    unknown = _beyond(result, shot) if result else set()
     traces = {
         node: Trace(times := _filled_in(trace.times), np.zeros_like(times), trace.aperture)
         for node, trace in shot.traces.items()
-        if used[node].any()
+        if used[node].any() and node not in unknown
     }
     if result is None or not traces:
         return ShotPicture(shot, left_out=left_out)
@@ -76,6 +80,31 @@ def picture_shot(shot: Shot, result: Result | None) -> ShotPicture:
             used[node], trace.values - np.interp(trace.times, *curve), np.nan
         )
     return ShotPicture(shot, model, residuals, left_out)
+
+
+def excited_nodes(shot: Shot) -> set[str]:
+    kicked = {node for node, pulse in shot.pulses.items() if pulse.area}
+    return kicked | {node for node, held in shot.inputs.items() if held.levels.any()}
+
+
+def downstream(network: Network, nodes: Iterable[str]) -> set[str]:
+    """The nodes, and all that they drive."""
+    return {node for layer in nx.bfs_layers(network.graph, list(nodes)) for node in layer}
+
+
+def _beyond(result: Result, shot: Shot) -> set[str]:
+    """The nodes that the shot moves through an edge of which nothing is known yet."""
+    network = result.network
+    moving = downstream(network, excited_nodes(shot))
+    blank = [
+        e
+        for e in network.edges
+        if e.tail in moving and not result.values[network.slices[e.name]].any()
+    ]
+    unknown = (
+        e.head for e in blank if math.isinf(result.estimates[network.slices[e.name].start].stderr)
+    )
+    return downstream(network, unknown)
 
 
 def shot_so_far(index: int, plan: ShotPlan, traces: Mapping[str, Trace], width: float) -> Shot:

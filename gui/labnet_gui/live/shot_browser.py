@@ -24,17 +24,15 @@ class ShotBrowser(QWidget):
         super().__init__()
         self.view = TraceView()
         self.caption = ElidedLabel(tone="muted")  # the page shows it, in the heading
-        self.slider, self.number = (
-            QSlider(Qt.Orientation.Horizontal),
-            QSpinBox(keyboardTracking=False),
-        )
+        self.slider, self.number = QSlider(Qt.Orientation.Horizontal), QSpinBox()
+        self.number.setKeyboardTracking(False)
         self.number.setButtonSymbols(QSpinBox.ButtonSymbols.NoButtons)
         self.number.setFixedWidth(self.fontMetrics().horizontalAdvance("0" * 9))
         self.follow = QCheckBox("Follow the newest")
         for control in (self.slider, self.number):
             control.setAccessibleName("Shot on show")
             control.valueChanged.connect(self._pick)
-        self.follow.clicked.connect(lambda on: on and self._newest and self._show(self._newest))
+        self.follow.clicked.connect(self._catch_up)
         controls = row(Label("Shot"), self.number, self.slider, self.follow, grow=self.slider)
         self.setLayout(column(self.view, controls, grow=self.view))
         self._painter = Latest(self, self._draw, self.failed.emit)
@@ -66,13 +64,16 @@ class ShotBrowser(QWidget):
     def shot_committed(self, shot: Shot) -> None:
         self._newest = lambda: shot
         self._set_controls(count=shot.index + 1)
-        if self.follow.isChecked():
-            self._show(self._newest)
+        self._catch_up()
 
     def set_result(self, result: Result | None) -> None:
         self._result = result
         if self._on_show:
             self._show(self._on_show)
+
+    def _catch_up(self) -> None:
+        if self._newest and self.follow.isChecked():
+            self._show(self._newest)
 
     def _pick(self, number: int) -> None:
         self.follow.setChecked(False)

@@ -48,7 +48,8 @@ class StatusBar(QWidget):
 
     def show_device(self, event: DeviceStatus) -> None:
         """Show the device that is worst off."""
-        self._statuses[event.device] = event.status
+        if (self._statuses.get(event.device), event.status) != ("failed", "closed"):
+            self._statuses[event.device] = event.status
         order = ("failed", "retrying", "connected", "closed")
         name = min(self._statuses, key=lambda device: order.index(self._statuses[device]))
         status = self._statuses[name]

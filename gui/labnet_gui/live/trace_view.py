@@ -11,13 +11,13 @@ from labnet.model.shot import Floats, Shot
 from labnet_gui import theme
 from labnet_gui.live.legend import Legend
 from labnet_gui.live.pictures import ShotPicture, Subject, envelope
-from labnet_gui.plot import Plot, pen
+from labnet_gui.plot import Plot, Stroke, pen
 from labnet_gui.widgets import column
 
 Line = tuple[Floats, Floats]
 
 _SYMBOLS = ("o", "s", "t1", "d")  # one for each sensor on show
-_FADES = (0.5, 0.32, 0.18)
+_FADES = (0.6, 0.4, 0.22)
 _MOST_DOTS = 100
 _NOTHING: Line = (np.zeros(0), np.zeros(0))
 
@@ -26,25 +26,20 @@ class _Series:
     """Dots while the samples are few, and otherwise a line."""
 
     def __init__(self, plot: Plot, symbol: str, size: int) -> None:
-        self.line = plot.curve()
+        self.line = Stroke(plot)
         self.dots = pg.ScatterPlotItem(symbol=symbol, size=size, pen=None)
-        plot.addItem(self.dots)
-        self.has_dots = self._has_line = False
+        plot.addItem(self.dots, ignoreBounds=True)
 
     def set_colour(self, colour: str) -> None:
-        self.line.setPen(pen(colour))
+        self.line.pen = pen(colour, 0)
         self.dots.setBrush(colour)
 
     def draw(self, line: Line, *, as_dots: bool) -> None:
-        if as_dots:
-            finite = np.isfinite(line[1])
-            line = line[0][finite], line[1][finite]
-        has_dots, has_line = (bool(len(line[0])) and wanted for wanted in (as_dots, not as_dots))
-        if has_dots or self.has_dots:
-            self.dots.setData(*(line if has_dots else _NOTHING))
-        if has_line or self._has_line:
-            self.line.setData(*(line if has_line else _NOTHING))
-        self.has_dots, self._has_line = has_dots, has_line
+        self.line.draw(*(_NOTHING if as_dots else line))
+        finite = np.flatnonzero(np.isfinite(line[1])) if as_dots else ()
+        self.dots.setVisible(len(finite) > 0)  # even an empty one is slow to paint
+        if len(finite):
+            self.dots.setData(line[0][finite], line[1][finite])
 
 
 class TraceView(QWidget):
@@ -65,11 +60,11 @@ class TraceView(QWidget):
         for plot in (self.traces, self.residuals):
             plot.getAxis("left").setWidth(self.fontMetrics().horizontalAdvance("0" * 10))
         self.residuals.setMouseEnabled(x=False)
-        self._zero = self.residuals.addLine(y=0)
-        self.fading = [self.traces.curve() for _ in _FADES]
-        self.measured = [_Series(self.traces, symbol, 7) for symbol in _SYMBOLS]
-        self.misfits = [_Series(self.residuals, symbol, 6) for symbol in _SYMBOLS]
-        self.model = self.traces.curve(antialias=True)
+        self._zero = Stroke(self.residuals)
+        self.fading = [Stroke(self.traces) for _ in _FADES]
+        self.measured = [_Series(self.traces, symbol, 6) for symbol in _SYMBOLS]
+        self.misfits = [_Series(self.residuals, symbol, 5) for symbol in _SYMBOLS]
+        self.model = Stroke(self.traces, smooth=True)
         self.left_out = _Series(self.traces, "x", 11)
         layout = column(self.legend, self.traces, self.residuals)
         layout.setSpacing(0)
@@ -122,31 +117,40 @@ class TraceView(QWidget):
         for group, lines in ((self.measured, measured), (self.misfits, misfits)):
             for at, series in enumerate(group):
                 series.draw(lines[at] if at < len(lines) else _NOTHING, as_dots=as_dots)
-        self.model.setData(
+        self.model.draw(
             *_joined(_thinned(*picture.model[n], span) for n in nodes if n in picture.model)
         )
+        self.model.pen = pen(look.text, dashed=not as_dots)  # or it would hide a clean trace
         faded = []
         for age, curve in enumerate(self.fading):
             before = self._earlier[age].traces if age < len(self._earlier) else {}
             lines = [
                 _thinned(before[n].times, before[n].values, span) for n in nodes if n in before
             ]
-            curve.setData(*_joined(lines))
+            curve.draw(*_joined(lines))
             faded += lines
         pairs = zip(nodes, traces, strict=True)
         flagged = _joined(cut(trace.times, picture.left_out[node]) for node, trace in pairs)
         self.left_out.draw(flagged, as_dots=True)
 
         self.traces.frame(span, _joined([*measured, *faded])[1])
+        self._zero.draw(np.array(span), np.zeros(2))
         spread = _joined(misfits)[1]
         self.residuals.frame(span, np.concatenate([spread, -spread]))
         entries = [
-            (f"node {n}" if len(n) < 4 else n, look.colour(at), _SYMBOLS[at] if as_dots else "line")
+            (
+                f"node {n}" if len(n) + len(nodes) < 5 else n,
+                look.colour(at),
+                _SYMBOLS[at] if as_dots else "line",
+            )
             for at, n in enumerate(nodes)
         ]
-        entries += [("model", look.text, "line"), ("earlier", look.tint(look.muted, 0.5), "line")]
+        entries += [
+            ("model", look.text, "line" if as_dots else "dashed"),
+            ("earlier", look.tint(look.muted, 0.5), "line"),
+        ]
         self.legend.set_entries(
-            entries + [("not fitted", look.danger, "x")] * self.left_out.has_dots
+            entries + [("not fitted", look.danger, "x")] * self.left_out.dots.isVisible()
         )
         if self._subject:
             units = {
@@ -171,10 +175,9 @@ class TraceView(QWidget):
             for at, series in enumerate(group):
                 series.set_colour(look.colour(at))
         for curve, share in zip(self.fading, _FADES, strict=True):
-            curve.setPen(pen(look.tint(look.muted, share)))
-        self.model.setPen(pen(look.text))
+            curve.pen = pen(look.tint(look.muted, share), 0)
         self.left_out.set_colour(look.danger)
-        self._zero.setPen(pen(look.border))
+        self._zero.pen = pen(look.border, 0)
         self.redraw()
 
 
