@@ -68,8 +68,8 @@ def _choose(progress: Progress, belief: Belief, count: int) -> Floats:
     # The ends of the ranges tell most, and in a large network only a few nodes at once are safe.
     bold = np.clip(uniform(random, box + np.outer([-0.25, 0.25], box[1] - box[0]), size), *box)
     bold *= random.uniform(size=bold.shape) < random.uniform(0.2, 1.5, (size, 1))
-    levels = np.vstack([safe_draws(belief, box, size // 4, random), bold[bold.any(axis=1)]])
-    pool = _Pool(belief, levels, progress.shots())
+    pool = _Pool(belief, uniform(random, box, 100), progress.shots())
+    pool.add(np.vstack([safe_draws(belief, box, size // 4, random), bold[bold.any(axis=1)]]))
     for step in _MUTATIONS:
         parents = pool.levels[pool.pick(count)]
         if not len(parents):
@@ -93,18 +93,20 @@ def _clipping_level(shots: Sequence[Shot], node: str) -> float:
 class _Pool:
     """Shots that may be fired, each with what it would tell."""
 
-    def __init__(self, belief: Belief, levels: Floats, shots: Sequence[Shot]) -> None:
+    def __init__(self, belief: Belief, drawn: Floats, shots: Sequence[Shot]) -> None:
         self._belief, campaign = belief, belief.campaign
         self._free = [node for node in campaign.model.nodes if node not in belief.limits]
         self._furthest = np.zeros(0)
         if self._free:
-            usual = np.quantile(self._peaks(levels), 0.5, axis=0, method="lower")
+            # Further only if the paper's draws go further, and then only a sink as far as any.
+            peaks = np.sort(np.nan_to_num(self._peaks(drawn), posinf=0), axis=0)
+            sinks = np.isin(self._free, campaign.model.sinks)
+            usual = np.where(sinks, peaks[-len(peaks) // 20], peaks[len(peaks) // 2])
             spans = [np.abs(excited_span(campaign, node)).max() for node in self._free]
             clipping = [_clipping_level(shots, node) for node in self._free]
             self._furthest = np.minimum(np.maximum(FURTHEST * np.array(spans), usual), clipping)
-        self.levels = levels[:0]
+        self.levels = drawn[:0]
         self._effects: list[Floats] = []  # on the unknowns in units of the present errors
-        self.add(levels)
 
     def add(self, levels: Floats) -> None:
         belief, sensors = self._belief, self._belief.campaign.model.measured

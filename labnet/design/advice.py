@@ -82,21 +82,18 @@ def advise(
     values, warnings = _assumed_values(campaign, result)
     belief = Belief.certain(campaign, campaign.experiment.pulse, values, levels_of_noise)
     fault = horizon_fault(belief, _boxes(campaign))
+    # The paper's few lucky draws make its error vary from seed to seed; the adaptive one's hardly.
+    seeds = [campaign.seed ^ n for n in range(3 if campaign.experiment.design == "paper" else 1)]
     try:
-        levels = rehearse(belief)
+        outcomes = [_variances(belief, seed) for seed in seeds]
     except InputError as refusal:  # it knew only the stages so far
         raise InputError(fault or str(refusal), key=refusal.key) from None
-    by_node = dict(zip(network.nodes, information(belief, levels, network.nodes), strict=True))
-    known = np.sum([by_node[node] for node in network.measured], axis=0)
-    variances, error = np.diag(covariance(campaign, known)), _error(campaign, known)
-    with_sensor = {
-        node: _error(campaign, known + extra)
-        for node, extra in by_node.items()
-        if node not in network.measured
-    }
+    expected = {key: np.mean([each[key] for each in outcomes], axis=0) for key in outcomes[0]}
+    with_sensor = {node: _error(campaign, each) for node, each in expected.items() if node}
+    variances, error = expected[""], _error(campaign, expected[""])
     sensor = min(with_sensor, key=with_sensor.__getitem__, default=None)
     interval, gain = _best_interval(belief)
-    target = campaign.experiment.target
+    target, shots = campaign.experiment.target, sampling.shots * len(stages(network))
     return Advice(
         forecast={edge: math.sqrt(variances[at].mean()) for edge, at in network.slices.items()},
         error=error,
@@ -107,7 +104,7 @@ def advise(
         error_at_horizon=error * gain,
         sensor=sensor,
         error_with_sensor=None if sensor is None else with_sensor[sensor],
-        shots_to_target=math.ceil(len(levels) * variances.max() / target**2) if target else None,
+        shots_to_target=math.ceil(shots * variances.max() / target**2) if target else None,
         warnings=(*warnings, fault) if fault else tuple(warnings),
     )
 
@@ -169,10 +166,17 @@ def _boxes(campaign: Campaign) -> list[Floats]:
     return [bounds(network, ranges, excited_nodes(network, s, ranges)) for s in stages(network)]
 
 
-def _error(campaign: Campaign, known: Floats) -> float:
-    return math.sqrt(
-        np.diag(covariance(campaign, known))[: campaign.model.coefficient_count].mean()
-    )
+def _variances(belief: Belief, seed: int) -> dict[str, Floats]:
+    """Of the unknowns after one rehearsal, by the node with an extra sensor; by "" with none."""
+    campaign, network = belief.campaign, belief.campaign.model
+    levels = rehearse(replace(belief, campaign=campaign.with_settings({"seed": seed})))
+    extras = dict(zip(network.nodes, information(belief, levels, network.nodes), strict=True))
+    known = np.sum([extras.pop(node) for node in network.measured], axis=0)
+    return {node: np.diag(covariance(campaign, known + x)) for node, x in {"": 0, **extras}.items()}
+
+
+def _error(campaign: Campaign, variances: Floats) -> float:
+    return math.sqrt(variances[: campaign.model.coefficient_count].mean())
 
 
 def _best_interval(belief: Belief) -> tuple[float, float]:
@@ -213,7 +217,8 @@ def _quick_error(belief: Belief) -> tuple[float, bool]:
     known = information(belief, levels, network.measured).sum(axis=0)
     if campaign.experiment.design == "adaptive" and len(levels):
         known = _reweighted(belief, levels, known)
-    return _error(campaign, known), bool(suits) and not horizon_fault(belief, boxes)
+    error = _error(campaign, np.diag(covariance(campaign, known)))
+    return error, bool(suits) and not horizon_fault(belief, boxes)
 
 
 def _reweighted(belief: Belief, levels: Floats, known: Floats) -> Floats:

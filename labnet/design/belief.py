@@ -27,6 +27,7 @@ class Belief:
     values: Floats
     root: Floats  # the covariance is root @ root.T
     noise: Mapping[str, float]
+    distrust: float = 1.0  # how far beyond their risk earlier shots were seen to go
 
     @classmethod
     def certain(
@@ -70,7 +71,7 @@ class Belief:
                 with np.errstate(all="ignore"):
                     margin = _SIGMAS * np.linalg.norm(slopes @ self.root, axis=-1)
                 risk[hopeful[rows]] = self.overshoot(states, margin).max(axis=1)
-        return risk
+        return risk * self.distrust
 
     def effects(
         self, levels: Floats, sensors: Sequence[str], ends: Floats | None = None

@@ -5,6 +5,8 @@ open, although the edge is well known over the range that they covered.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,11 +21,48 @@ from labnet.model.shot import Floats, Shot
 _LEAST_NOISE = 1e-6  # of a sensor's largest reading: less would only be lost in rounding
 
 
+class Breach(NamedTuple):
+    shot: Shot
+    overshoot: float  # as a multiple of the limit
+    time: float
+
+
 def learn(progress: Progress, caution: float = 1.0) -> Belief:
     """The estimate under a wide prior, which stands in wherever the shots say little.
 
     The prior lets each term fill its head's range `caution` times over in one shot.
     """
+    belief = _posterior(progress, caution)
+    # A wrong dictionary, or shots that leave the limit before the fit can use them, fool the
+    # model. What the sensors saw then has the last word.
+    if seen := breaches(progress, belief):
+        risks = belief.risk(levels_of(progress.campaign.model, [breach.shot for breach in seen]))
+        ratios = np.array([breach.overshoot for breach in seen]) / np.maximum(risks, 1e-6)
+        return replace(belief, distrust=max(1.0, np.sort(ratios)[-1 - _excused(progress)]))
+    return belief
+
+
+def breaches(progress: Progress, belief: Belief) -> list[Breach]:
+    """The shots that a sensor saw pass the limit; none, while glitches could explain them."""
+    found = []
+    for shot in progress.shots() if belief.limits else ():
+        for node in belief.limits.keys() & shot.traces.keys():
+            (low, high), trace = belief.limits[node], shot.traces[node]
+            slack = np.clip(4 * belief.noise.get(node, 0), 0.01 * (high - low), 0.1 * (high - low))
+            past = np.flatnonzero((trace.values < low - slack) | (trace.values > high + slack))
+            if past.size:
+                ratios = np.abs(trace.values[past]) / max(high, -low)
+                time = float(trace.times[past[0]] / max(ratios[0], 1))  # as if it rose evenly
+                found.append(Breach(shot, max(float(ratios.max()), 1.0), time))
+    worst = {breach.shot: breach for breach in sorted(found, key=lambda b: (b.overshoot, -b.time))}
+    return list(worst.values()) if len(worst) > _excused(progress) else []
+
+
+def _excused(progress: Progress) -> int:
+    return 1 + progress.fired // 100
+
+
+def _posterior(progress: Progress, caution: float) -> Belief:
     campaign, network = progress.campaign, progress.campaign.model
     start, scales = network.starting_values(), prior_scales(campaign, caution)
     estimate = progress.estimate() if progress.fired else None

@@ -8,9 +8,9 @@ import numpy as np
 from labnet.campaign import Campaign
 from labnet.design.belief import Belief
 from labnet.design.excitation import bounds, excited_nodes, to_plans, unknowns
-from labnet.design.learning import learn
+from labnet.design.learning import breaches, learn
 from labnet.design.protocol import Progress
-from labnet.design.safety import horizon_fault, safe_draws, uniform
+from labnet.design.safety import horizon_fault, safe_draws, too_long, uniform
 from labnet.errors import InputError
 from labnet.model.network import Edge
 from labnet.model.shot import Floats, Mask, ShotPlan
@@ -68,11 +68,13 @@ def one_pass(campaign: Campaign, counts: Sequence[int]) -> Iterator[Batch]:
         return
     # From the sinks upwards, so that all that lies below a tail is known before it is excited.
     for number in sorted(range(len(planned)), key=lambda n: -network.nodes.index(planned[n].tail)):
-        first = 1 + max(len(edge.terms) for edge in edges_of(network, planned[number]))
+        terms = max(len(edge.terms) for edge in edges_of(network, planned[number]))
+        least = max(min(terms + 1, counts[number] // 5), 1)
         left, cautions = counts[number], iter(_CAUTIONS)
         while left:
-            count = max(first, (counts[number] - left) * 2 // 3)
-            count = count if left - count >= first else left
+            done = counts[number] - left
+            count = max(least, done * 2 // 3) if done else min(least, 2)
+            count = count if left - count >= least else left
             left -= count
             yield Batch(number, count, next(cautions, 1.0), last=not left)
 
@@ -93,17 +95,26 @@ def stage_shots(progress: Progress, batch: Batch, belief: Belief) -> list[ShotPl
     stage, random = stages(network)[batch.stage], generator(progress, batch.stage)
     box = bounds(network, progress.ranges, excited_nodes(network, stage, progress.ranges))
     draws = safe_draws(belief, box, batch.count + batch.count // 4 + 2, random)
-    too_few = len(draws) < batch.count
-    if (batch.last or too_few) and (fault := horizon_fault(belief, [box])):
-        if too_few:
-            raise InputError(f"{fault} No shot is safe.", key="experiment.limit")
-        progress.warn(f"{fault} As it is, only small shots are safe.")
-    if too_few:  # no shot can be small, and too little is known to call any safe
-        spare = uniform(random, box, 4 * batch.count)
-        draws = np.vstack([draws, spare[np.argsort(belief.risk(spare), kind="stable")]])
+    if len(draws) < batch.count:  # the amplitudes do not reach down to rest
+        _refuse_if_impossible(progress, belief, box)
+        # Too little is known to call any shot safe, so try the two least risky.
+        spare = uniform(random, box, 50)
+        spare = spare[np.argsort(belief.risk(spare), kind="stable")[:2]]
+        draws = draws if len(draws) else spare
     elif _has_slopes(campaign, stage):
         draws = draws[np.argsort(~_well_posed(belief, stage, draws), kind="stable")]
+    if batch.last and (fault := horizon_fault(belief, [box])):
+        progress.warn(f"{fault} As it is, only small shots are safe.")
     return to_plans(campaign, draws[: batch.count], batch.stage)
+
+
+def _refuse_if_impossible(progress: Progress, belief: Belief, box: Floats) -> None:
+    fault = horizon_fault(belief, [box])
+    if not fault and (seen := breaches(progress, belief)):
+        horizon = float(np.median([breach.time for breach in seen]))
+        fault = too_long(progress.campaign, f"{len(seen)} shots left the range", horizon)
+    if fault:
+        raise InputError(f"{fault} As it is, no shot is safe.", key="experiment.limit")
 
 
 def generator(progress: Progress, purpose: int) -> np.random.Generator:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from labnet.campaign import Campaign
 from labnet.design.belief import SAFE, Belief
 from labnet.model.shot import Floats
 
@@ -62,13 +63,16 @@ def horizon_fault(belief: Belief, boxes: list[Floats]) -> str | None:
     share = min(float(np.mean(np.isinf(times))) for times in exits)
     if share >= _FEWEST_WITHIN:
         return None
-    sampling = belief.campaign.require_experiment()
-    fault = (
-        f"The horizon of {sampling.horizon:g} s is too long for experiment.limit: at "
-        f"experiment.amplitude, {1 - share:.0%} of a stage's shots would take a node out of range."
-    )
     horizon = min(float(np.quantile(times, 0.5, method="lower")) for times in exits)
-    if not horizon:
+    evidence = f"{1 - share:.0%} of a stage's shots would take a node out of range"
+    return too_long(belief.campaign, evidence, horizon)
+
+
+def too_long(campaign: Campaign, evidence: str, horizon: float) -> str:
+    """Say that the horizon is too long, and propose one that about half the shots would last."""
+    sampling = campaign.require_experiment()
+    fault = f"The horizon of {sampling.horizon:g} s is too long for experiment.limit: {evidence}."
+    if horizon <= 0:
         return f"{fault} No shorter horizon helps: widen the limit, or change the amplitude."
     interval = round_down(horizon / (sampling.samples - 1))
     return (

@@ -84,9 +84,12 @@ def states(network: Network, values: Floats, shots: Sequence[Shot], rig: Rig) ->
         shots=len(shots),
         rig={name: Estimate(value, 0.0) for name, value in rig.items() if name.kind in of_nodes},
     )
+    # The forward model needs some time after the origin, however little.
+    moment = 1e-3 * max(abs(p.start) + p.width for shot in shots for p in shot.pulses.values())
+    traces = [Trace(origin(shot) + np.array([0, moment]), np.zeros(2)) for shot in shots]
     probes = [
-        replace(s, traces=dict.fromkeys(network.nodes, Trace(np.array([origin(s)]), np.zeros(1))))
-        for s in shots
+        replace(shot, traces=dict.fromkeys(network.nodes, trace))
+        for shot, trace in zip(shots, traces, strict=True)
     ]
     found = predict_shots(model, probes)
     return np.array([[state[node][0] for node in network.nodes] for state in found])
