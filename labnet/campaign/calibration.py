@@ -18,7 +18,7 @@ from labnet.campaign.calibration_values import (
     values_by_key,
 )
 from labnet.campaign.keys import split_key
-from labnet.campaign.section import NotNegative, Section, shown, validate
+from labnet.campaign.section import NotNegative, Section, validate
 from labnet.campaign.text import naming, parse_toml, read_text, replacing
 from labnet.errors import InputError, did_you_mean
 from labnet.model.imperfections import IDEAL, Imperfection, Prior
@@ -40,7 +40,7 @@ class Correlation(Section):
 class Calibration(Section):
     """What `labnet calibrate` found. A quantity that is absent is taken as ideal."""
 
-    version: int = VERSION
+    version: int = Field(default=VERSION, ge=VERSION, le=VERSION)
     date: datetime | None = None
     valid_days: NotNegative = 30.0
     accuracy: float = Field(default=0.0, ge=0, le=0.2)  # the probe's; on top of each stderr
@@ -71,9 +71,9 @@ class Calibration(Section):
                 "This is not a calibration: it has no version. Make one with "
                 "`labnet calibrate CAMPAIGN --out FILE`."
             )
-        if data["version"] != VERSION:
+        if type(data["version"]) is int and data["version"] != VERSION:
             raise InputError(
-                f"This calibration has version {shown(data['version'])}, and labnet reads "
+                f"This calibration has version {data['version']}, and labnet reads "
                 f"version {VERSION}. Update labnet, or calibrate again."
             )
         return validate(cls, data)
@@ -145,7 +145,7 @@ class Calibration(Section):
     def check_rig(self, identities: Mapping[str, str], when: datetime | None = None) -> list[str]:
         """Refuse devices other than the calibrated ones, and warn of its age now, or at `when`."""
         for name, identity in identities.items() if self.devices else ():
-            if self.devices.get(name) != identity:
+            if self.devices.get(name, "").split() != identity.split():
                 then = "; ".join(f'"{device}" was {was}' for device, was in self.devices.items())
                 raise InputError(
                     f'This calibration is of other devices: "{name}" is {identity}, but when it '
@@ -178,7 +178,7 @@ class Calibration(Section):
                 "Measure this rig with `labnet calibrate`."
             )
         for role, now in wiring_of(campaign).items():
-            if self.wiring.get(role, now) != now:
+            if self.wiring.get(role, now).split() != now.split():
                 raise InputError(
                     f'This calibration is of other devices or wiring: "{role}" is on {now}, but '
                     f"was calibrated on {self.wiring[role]}. Run `labnet calibrate` again."
