@@ -5,6 +5,7 @@ compares the difference's smooth part with its rest, and needs no model and no k
 """
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from labnet.model.shot import Floats, Shot, Trace
 
 FALSE_ALARMS = 1e-3  # the share of runs on a steady rig that warn, at most, however long they are
 _NEGLIGIBLE = 1e-3  # of the response: no real rig repeats itself exactly
-_LARGER = 3.0  # how much harder a shot must excite a node to replace a baseline
+_LARGER = 3.0  # how much harder a shot must excite a node to become another baseline
+_FAINT = 0.1
 
 
 def reference_interval(campaign: Campaign, total: int) -> int:
@@ -33,12 +35,12 @@ class DriftWatch:
     """Depends only on the shots that it is shown, so a resumed run rebuilds it from the file.
 
     The baselines are the design's own shots, so repeating them is as safe as the design. Each
-    excited node has one in either half of its range: where an edge is flat, a gain does not show.
+    excited node has some in either half of its range: where an edge is flat, a gain does not show.
     """
 
     def __init__(self, campaign: Campaign) -> None:
         self._campaign = campaign
-        self._baselines: dict[tuple[str, bool], _Baseline] = {}
+        self._baselines: dict[tuple[str, bool], list[_Baseline]] = {}
         self._scatter: dict[str, tuple[float, int]] = {}  # by sensor: squares, degrees of freedom
         self._tests = 0
         self._has_warned = False
@@ -47,13 +49,15 @@ class DriftWatch:
         """Consider a shot of the design as a baseline."""
         for node, size in _commands(shot).items():
             place = node, size > sum(self._campaign.amplitude(node)) / 2
-            known = self._baselines.get(place)
-            if abs(size) > _LARGER * (known.size if known else 0) and self._is_in_range(shot):
-                self._baselines[place] = _Baseline(shot.index, abs(size), shot.index)
+            held = self._baselines.get(place, [])
+            if abs(size) > _LARGER * (held[-1].size if held else 0) and self._is_in_range(shot):
+                # An older baseline sees a longer stretch of the run, unless it is too faint.
+                kept = [known for known in held if known.size > _FAINT * abs(size)]
+                self._baselines[place] = [*kept, _Baseline(shot.index, abs(size), shot.index)]
 
     def choose(self, fired: int) -> int | None:
         """The index of the baseline that has waited longest, unless all were just repeated."""
-        waiting = [known for known in self._baselines.values() if known.last_fired < fired]
+        waiting = [known for known in chain(*self._baselines.values()) if known.last_fired < fired]
         oldest = min(waiting, key=lambda known: known.last_fired, default=None)
         return oldest.index if oldest else None
 
@@ -61,7 +65,7 @@ class DriftWatch:
         """A warning, the first time that a repeat differs from its baseline by more than noise."""
         from scipy.special import fdtrc
 
-        for known in self._baselines.values():
+        for known in chain(*self._baselines.values()):
             if known.index == baseline.index:
                 known.last_fired = fired
         if self._has_warned:

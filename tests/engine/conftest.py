@@ -9,11 +9,11 @@ from labnet.cli.app import main
 
 @pytest.fixture
 def campaign():
-    """Two stages of 8 shots, on a chain whose edges are known exactly."""
+    """Two stages of 10 shots, on a chain whose edges are known exactly."""
     return labnet.Campaign(
         seed=1,
         network={"edges": ["a -> b", "b -> c"], "dictionary": ["x", "x^2"]},
-        experiment={"shots": 8, "interval": 0.1, "samples": 11},
+        experiment={"shots": 10, "interval": 0.1, "samples": 11},
         simulation={"noise": 1e-3, "edges": {"a -> b": "-x + 0.5*x^2", "b -> c": "2*x"}},
     )
 

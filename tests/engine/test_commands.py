@@ -36,14 +36,14 @@ def test_demo_shows_the_truth_and_leaves_nothing(command, tmp_path, monkeypatch)
 def test_init_writes_a_campaign_that_runs_and_never_overwrites(command):
     assert command("init")[0] == 0
     assert command("init")[0] == 2
-    words = ("campaign.toml", "--out", "r", "--set", "experiment.shots=8", "--json")
+    words = ("campaign.toml", "--out", "r", "--set", "experiment.shots=10", "--json")
     status, found, _ = command("run", *words)
     assert status == 0 and found["edges"]["1 -> 2"]["x"]["value"] == pytest.approx(-2, abs=0.05)
 
 
 def test_run_resume_and_identify_print_the_same_document(command, file):
     status, ran, _ = command("run", file, "--out", "r", "--method", "derivative", "--json")
-    assert (status, ran["method"], ran["shots"], ran["parameters"]) == (0, "derivative", 16, {})
+    assert (status, ran["method"], ran["shots"], ran["parameters"]) == (0, "derivative", 20, {})
     assert ran["edges"]["a -> b"]["x^2"].keys() == {"value", "stderr"} and ran["seconds"] > 0
     assert command("resume", "r", "--json")[1]["edges"] == ran["edges"]
     assert command("identify", "r", "--method", "derivative", "--json")[1]["edges"] == ran["edges"]
@@ -84,20 +84,20 @@ def test_an_interruption_exits_130_and_says_how_to_go_on(command, file, before_s
 
     before_shot(5, interrupt)
     status, _, err = command("run", file, "--out", "r")
-    assert status == 130 and "5 of 16 shots" in err and "labnet resume r" in err
-    assert command("resume", "r", "--json")[1]["shots"] == 16
+    assert status == 130 and "5 of 20 shots" in err and "labnet resume r" in err
+    assert command("resume", "r", "--json")[1]["shots"] == 20
 
 
 def test_a_fit_that_does_not_converge_prints_its_result_and_exits_1(command, file, monkeypatch):
     fit = results.fit
     monkeypatch.setattr(results, "fit", lambda *a, **k: replace(fit(*a, **k), converged=False))
     status, document, err = command("run", file, "--out", "r", "--json")
-    assert (status, document["shots"]) == (1, 16) and "did not converge" in err
+    assert (status, document["shots"]) == (1, 20) and "did not converge" in err
 
 
 def test_a_sweep_with_a_failed_member_exits_1_with_every_row(command, file):
     status, document, _ = command(
-        "sweep", file, "--out", "s", "--vary", "experiment.shots=1,6", "--json"
+        "sweep", file, "--out", "s", "--vary", "experiment.shots=1,10", "--json"
     )
     assert status == 1 and [row["status"] for row in document["members"]] == ["failed", "finished"]
 

@@ -21,9 +21,9 @@ def test_a_small_drift_warns(drift):
 
 
 def test_references_are_not_counted_and_a_steady_run_is_silent(campaign, path, table):
-    run = labnet.acquire(campaign.with_settings({"experiment.reference_every": 5}), path)
-    assert [follows for _, follows in run.repeats()] == [5, 10, 15, 16, 16, 16]
-    assert (run.count, len(run.references()), run.warnings) == (16, 6, [])
+    run = labnet.acquire(campaign.with_settings({"experiment.reference_every": 6}), path)
+    assert [follows for _, follows in run.repeats()] == [6, 12, 18, 20, 20, 20]
+    assert (run.count, len(run.references()), run.warnings) == (20, 6, [])
     assert table(run) == table(labnet.acquire(campaign, path.with_name("plain")))
 
 

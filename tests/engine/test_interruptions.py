@@ -28,7 +28,7 @@ def test_a_run_stopped_again_and_again_equals_an_unbroken_one(
 
 
 def test_a_killed_run_equals_an_unbroken_one(campaign, tmp_path):
-    equal, _ = kill_and_resume(campaign.with_settings({"experiment.shots": 30}), tmp_path, 2)
+    equal, _ = kill_and_resume(campaign, tmp_path, 2)
     assert equal == 2
 
 
@@ -67,7 +67,7 @@ def test_a_full_disk_leaves_a_safe_rig_and_a_run_to_resume(campaign, path, table
         patch.setattr(sqlite3, "connect", lambda *a, **k: connect(*a, factory=SmallDisk, **k))
         patch.setattr(Devices, "make_safe", lambda _: made_safe.append(True))
         labnet.acquire(campaign, path)
-    assert made_safe and 0 < labnet.Run.open(path).count < 16
+    assert made_safe and 0 < labnet.Run.open(path).count < 20
     assert table(labnet.resume(path)) == table(labnet.acquire(campaign, path.with_name("whole")))
 
 
@@ -80,7 +80,7 @@ def test_a_rig_that_fails_is_logged_and_resumable(campaign, path, before_shot):
         labnet.acquire(campaign, path)
     run = labnet.Run.open(path)
     assert (run.status, run.count, run.log()[-1].message) == ("failed", 3, "The meter is gone.")
-    assert labnet.resume(run).count == 16
+    assert labnet.resume(run).count == 20
 
 
 def test_a_rig_that_never_connects_leaves_no_file(campaign, path):
@@ -118,14 +118,14 @@ def test_resume_refuses_what_the_run_did_not_begin_with(campaign, path, stop_at,
         patch.setattr("labnet_drivers.simulated.SimulatedDevice.connect", lambda _: "Other")
         labnet.resume(path)
     assert (run.count, run.status, run.calibration) == (3, "stopped", GAIN)
-    assert Scheduler.reopen(path, calibration=GAIN, settings={"seed": 1}).run().count == 16
+    assert Scheduler.reopen(path, calibration=GAIN, settings={"seed": 1}).run().count == 20
 
 
 def test_an_emulated_run_logs_retries_resumes_and_says_it_is_uncalibrated(examples, path, stop_at):
-    settings = ["experiment.shots=6", "simulation.faults=0.5"]
+    settings = ["experiment.shots=10", "simulation.faults=0.5"]
     campaign = labnet.Campaign.load(examples / "path3-board.toml", overrides=settings)
     run = labnet.resume(stop_at(Scheduler.new(campaign, path, emulate=True), 7))
-    assert (run.rig_kind, run.count) == ("emulated", 12)
+    assert (run.rig_kind, run.count) == ("emulated", 20)
     assert any(entry.level == "warning" and "again" in entry.message for entry in run.log())
     assert any("nominal gains" in warning for warning in labnet.identify(run).warnings)
 

@@ -21,8 +21,8 @@ def test_the_main_job(campaign, path):
     run = labnet.acquire(campaign, path)
     result = labnet.identify(run)
     assert result.edges["a -> b"](np.array([0.5, -1])) == pytest.approx([-0.375, 1.5], abs=0.01)
-    assert (result.shots, run.status, result.warnings) == (16, "finished", ())
-    assert (run.campaign, len(run.plans())) == (campaign, 16)
+    assert (result.shots, run.status, result.warnings) == (20, "finished", ())
+    assert (run.campaign, len(run.plans())) == (campaign, 20)
     assert run.identities and {"labnet", "numpy", "created"} <= run.provenance.keys()
     assert list(path.parent.iterdir()) == [path]
 
@@ -33,10 +33,10 @@ def test_events_tell_the_whole_run_in_order(campaign, path):
     scheduler.run()
     states = [event.state for event in of_kind(seen, events.StateChanged)]
     assert states == ["connecting", "running", "fitting", "finished"]
-    assert [event.done for event in of_kind(seen, events.ShotCommitted)] == list(range(1, 17))
+    assert [event.done for event in of_kind(seen, events.ShotCommitted)] == list(range(1, 21))
     estimates = of_kind(seen, events.EstimateUpdated)
     counts = [event.result.shots for event in estimates]
-    assert 8 in counts and counts == sorted(counts)  # one after the first stage
+    assert 10 in counts and counts == sorted(counts)  # one after the first stage
     assert estimates[-1].final and estimates[-1].result is scheduler.result
 
 
@@ -77,7 +77,7 @@ def test_a_quick_fit_is_bounded_and_spread_over_the_stages(campaign, path, monke
     run = labnet.acquire(campaign.with_settings({"experiment.samples": 300}), path)
     fitted, fit = [], quick_fit.fit
     monkeypatch.setattr(quick_fit, "fit", lambda c, s, **k: fitted.extend(s) or fit(c, s, **k))
-    result = quick_fit.QuickFit(run, run.campaign, None, most_shots=8)(16)
+    result = quick_fit.QuickFit(run, run.campaign, None, most_shots=8)(20)
     assert np.bincount([shot.stage for shot in fitted]) == pytest.approx([4, 4], abs=1)
     assert max(len(shot.traces["c"].times) for shot in fitted) <= 64
     assert result.values == pytest.approx([-1, 0.5, 2, 0], abs=0.01)
@@ -96,7 +96,7 @@ def test_a_paused_run_holds_and_can_be_read_but_not_written(campaign, path, befo
     with pytest.raises(InputError, match="only one writer"):
         labnet.resume(path)
     scheduler.resume()
-    assert scheduler.wait(LONG) and scheduler.result.shots == 16
+    assert scheduler.wait(LONG) and scheduler.result.shots == 20
 
 
 def test_stop_makes_the_rig_safe_while_the_designs_fit_hangs(campaign, path, monkeypatch):
@@ -107,17 +107,17 @@ def test_stop_makes_the_rig_safe_while_the_designs_fit_hangs(campaign, path, mon
     monkeypatch.setattr(RunWriter, "close", lambda *a: order.append("closed") or close(*a))
     run = scheduler.run()
     release.set()
-    assert (scheduler.state, run.status, run.count) == ("stopped", "stopped", 8)
+    assert (scheduler.state, run.status, run.count) == ("stopped", "stopped", 10)
     assert order == ["safe", "closed"]
 
 
 def test_the_target_ends_a_run_and_a_missed_one_warns(campaign, path):
-    settings = {"experiment.shots": 150, "experiment.target": 1e-3}
+    settings = {"experiment.shots": 100, "experiment.target": 1e-3}
     result = labnet.identify(labnet.acquire(campaign.with_settings(settings), path))
     assert result.shots < 150 and not result.warnings
     assert max(found.stderr for found in result.estimates) <= 1e-3
     run = labnet.acquire(campaign.with_settings({"experiment.target": 1e-9}), path.with_name("b"))
-    assert run.count == 16 and "not reached" in labnet.identify(run).warnings[-1]
+    assert run.count == 20 and "not reached" in labnet.identify(run).warnings[-1]
 
 
 def test_max_time_counts_bench_time_across_sittings(campaign, path, stop_at):

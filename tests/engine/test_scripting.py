@@ -82,11 +82,11 @@ def test_an_own_shot_that_would_take_a_hidden_node_past_its_limit_is_refused(cam
     # From a = -1, b climbs by 1.5 in the shot's one second.
     with pytest.raises(InputError, match=r'node "b" to about (2|1\.99)'):
         labnet.add_shots(run, [ShotPlan({"a": -1, "b": 0.5})])
-    assert labnet.add_shots(run, [ShotPlan({"a": -1, "b": -0.5})]).count == 17
+    assert labnet.add_shots(run, [ShotPlan({"a": -1, "b": -0.5})]).count == 21
 
 
 def test_a_sweep_goes_on_after_a_failed_member_and_an_interruption(campaign, tmp_path, monkeypatch):
-    grid = {"experiment.shots": [1, 6], "name": ["=1+1"]}
+    grid = {"experiment.shots": [1, 10], "name": ["=1+1"]}
 
     def interrupt(row):
         if row["status"] == "finished":
@@ -112,11 +112,13 @@ def test_a_sweep_goes_on_after_a_failed_member_and_an_interruption(campaign, tmp
 
 
 def test_members_with_devices_never_reach_the_executor(examples, tmp_path):
-    campaign = labnet.Campaign.load(examples / "path3-board.toml", overrides=["experiment.shots=6"])
+    campaign = labnet.Campaign.load(
+        examples / "path3-board.toml", overrides=["experiment.shots=10"]
+    )
     with ThreadPoolExecutor() as closed:
         pass
     [row] = labnet.sweep(campaign, tmp_path, executor=closed, emulate=True)
-    assert (row["status"], row["shots"]) == ("finished", 12)
+    assert (row["status"], row["shots"]) == ("finished", 20)
 
 
 @pytest.mark.parametrize(
