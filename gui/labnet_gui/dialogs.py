@@ -46,6 +46,10 @@ def ask(
     answers: Mapping[str, Callable[[], object] | None],
 ) -> QMessageBox:
     """Offer a button for each answer. Enter gives the first, and closing the dialog the last."""
+    for box in parent.findChildren(QMessageBox):
+        if box.isVisible() and box.text() == text:
+            box.raise_()
+            return box
     box = _message(parent, QMessageBox.Icon.Question, title, text)
     buttons = {
         box.addButton(label, QMessageBox.ButtonRole.ActionRole): then

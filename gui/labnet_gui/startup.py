@@ -18,7 +18,7 @@ _LIBRARIES = (
 _WITHOUT = "labnet run does the same work without a window."
 
 
-def require_qt() -> None:
+def _require_qt() -> None:
     try:
         import_module("PySide6.QtWidgets")
     except ImportError as error:
@@ -30,6 +30,8 @@ def require_qt() -> None:
 
 
 def create_application() -> "QApplication":
+    """The one application, made on the first call."""
+    _require_qt()
     from PySide6.QtCore import QtMsgType, qInstallMessageHandler
     from PySide6.QtWidgets import QApplication
 

@@ -46,6 +46,10 @@ def elide(text: str, metrics: QFontMetrics, width: int) -> str:
     return tail + arrow + elide(head, metrics, room - metrics.horizontalAdvance(tail))
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def duration(seconds: float) -> str:
     if seconds < 100:
         return f"{max(seconds, 1):.0f} s"

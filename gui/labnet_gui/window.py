@@ -211,11 +211,7 @@ class MainWindow(QMainWindow):
         live, follower, page = runs.acquisition, runs.follower, self.switcher.currentIndex()
         steerable = bool(live and not live.stopping and runs.state in ("running", "paused"))
         resumable = bool(follower and follower.can_resume and not self.uses_rig)
-        has_shots = bool(follower and follower.count) or runs.state in (
-            "running",
-            "paused",
-            "fitting",
-        )
+        has_file = follower is not None or bool(live and runs.state not in ("", "connecting"))
         for action, enabled in (
             (commands.save, self.files.is_open),
             (commands.save_as, self.files.is_open),
@@ -225,10 +221,10 @@ class MainWindow(QMainWindow):
             (commands.start, self.files.is_open and not self.uses_rig),
             (commands.pause, steerable or resumable),
             (commands.stop, live is not None),
-            (commands.export, has_shots),
+            (commands.export, has_file),
             (
                 commands.identify,
-                has_shots and not live and follower and follower.status != "running",
+                not live and follower and follower.status != "running",
             ),
             (commands.reuse, subject is not None),
         ):

@@ -24,9 +24,9 @@ def gui(
     seed: SeedOption = None,
 ) -> None:
     """Open the desktop program."""
-    from labnet_gui.startup import require_qt
+    from labnet_gui.startup import create_application
 
-    require_qt()
+    create_application()  # first, as the next import fails without Qt
     from labnet_gui.app import launch
 
     launch(

@@ -4,17 +4,16 @@ import os
 import signal
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 from PySide6.QtCore import QTimer
 from PySide6.QtWidgets import QApplication
 
-import labnet
 from labnet.cli.app import main
 from labnet.storage.run import Run
 from labnet_drivers.simulated import SimulatedDevice
 from labnet_gui import startup
-from labnet_gui.window import MainWindow
 
 
 @pytest.fixture
@@ -25,14 +24,12 @@ def campaign(tmp_path, small):
 
 
 def run_gui(arguments, when, then):
-    """Run the command in this process, and act on its window once."""
+    """Run the command in this process, and act once while its window is open."""
 
     def look():
-        windows = [w for w in QApplication.topLevelWidgets() if isinstance(w, MainWindow)]
-        for window in filter(MainWindow.isVisible, windows):
-            if when(window):
-                timer.stop()
-                then(window)
+        if when():
+            timer.stop()
+            then()
 
     timer, patience = QTimer(interval=20), QTimer(interval=90_000, singleShot=True)
     timer.timeout.connect(look)
@@ -45,31 +42,30 @@ def run_gui(arguments, when, then):
     return status
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_stops_the_rig_and_start_resumes_the_run(qapp, campaign, monkeypatch, number):
-    calls, out = [], campaign.with_name("mine.labnet")
+def test_signals_stop_the_rig_and_start_resumes_the_run(qapp, campaign, monkeypatch):
+    calls, out, fire = [], campaign.with_name("mine.labnet"), SimulatedDevice.fire
+
+    def hang_in_the_third_shot(device):
+        calls.append("fire")
+        while calls.count("fire") == 3:
+            device._context.clock.sleep(0.01)  # raises once the run is stopped
+        return fire(device)
+
+    monkeypatch.setattr(SimulatedDevice, "fire", hang_in_the_third_shot)
     monkeypatch.setattr(SimulatedDevice, "make_safe", lambda device: calls.append("safe"))
-    wait_until = SimulatedDevice._wait_until
-
-    def hang_in_the_third_shot(device, time):
-        if calls.count("hung") == 0 and out.exists() and Run(out).count == 2:
-            calls.append("hung")
-            while True:
-                device._context.clock.sleep(0.01)
-        wait_until(device, time)
-
-    monkeypatch.setattr(SimulatedDevice, "_wait_until", hang_in_the_third_shot)
-    arguments = [campaign, "--out", out, "--start", "--set", "experiment.shots=5", "--seed", 9]
-    assert (
-        run_gui(arguments, lambda _: "hung" in calls, lambda _: signal.raise_signal(number)) == 130
-    )
-    run = Run.open(out)
-    assert (run.status, run.count, calls[-1]) == ("stopped", 2, "safe")
+    first = [campaign, "--out", out, "--start", "--set", "experiment.shots=5", "--seed", 9]
+    for arguments, number, count in (
+        (first, signal.SIGINT, 2),
+        ([out, "--start"], signal.SIGTERM, 4),
+    ):
+        calls.clear()
+        send = partial(signal.raise_signal, number)
+        assert run_gui(arguments, lambda: calls.count("fire") == 3, send) == 130
+        run = Run.open(out)
+        assert (run.status, run.count, calls[-1]) == ("stopped", count, "safe")
     assert (run.campaign.seed, run.campaign.experiment.shots) == (9, 5)
-
     assert main(["gui", str(out), "--start", "--emulate"]) == 2  # it would not be emulated
-    assert run_gui([out, "--start"], lambda w: w.runs.state == "finished", MainWindow.close) == 0
-    assert labnet.identify(out).shots == 10
+    assert run_gui([out], lambda: True, QApplication.closeAllWindows) == 0
 
 
 def test_bad_arguments_are_refused_before_a_window_opens(qapp, campaign, capsys):

@@ -1,5 +1,6 @@
 """What the plots draw, and where the diagram puts it."""
 
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 
@@ -95,3 +96,22 @@ def test_text_has_the_contrast_that_wcag_asks_for(look):
         for ground in (look.surface, look.window, look.tint(colour, 0.12)):
             low, high = sorted([luminance(colour), luminance(ground)])
             assert high / low >= 4.5, (colour, ground)
+
+
+def test_a_growing_shot_keeps_only_its_own_prediction():
+    def so_far(index, count):
+        times = np.arange(count) / 10
+        return Shot(index, {"a": Pulse(1.0)}, {"b": Trace(times, 2 * times)})
+
+    earlier = picture_shot(so_far(1, 3), FOUND)
+    grown = picture_shot(so_far(1, 4), None).with_model_of(earlier)
+    assert grown.residuals["b"] == pytest.approx([0, -0.05, -0.1, np.nan], nan_ok=True)
+    for other in (so_far(2, 4), so_far(1, 2)):
+        assert not picture_shot(other, None).with_model_of(earlier).model
+
+
+def test_nothing_is_predicted_through_an_edge_without_an_estimate():
+    blank = replace(FOUND, covariance=np.array([[np.inf]]))
+    shot = Shot(1, {"a": Pulse(1.0)}, {"b": Trace(np.arange(3.0), np.arange(3.0))})
+    assert not picture_shot(shot, blank).model
+    assert np.isnan(picture_edges(Subject(LINE, Path(), "real"), blank)[0].value).all()

@@ -17,6 +17,7 @@ from labnet_drivers.simulated import SimulatedDevice
 from labnet_firmware_sim.bench import Bench
 from labnet_gui import window as window_module
 from labnet_gui.import_dialog import ImportDialog
+from labnet_gui.preferences import Preferences
 
 
 class Gate:
@@ -281,8 +282,7 @@ def test_one_click_runs_the_demo_in_either_theme(user, monkeypatch):
     assert plots[1].title.text() == "1 → 2"
     assert y == pytest.approx(-2 * x + 1.25 * x**2, abs=2e-3)
     assert plots[1].truth.getData()[1] == pytest.approx(-2 * x + 1.25 * x**2)
-    lightness = {}
-    for name in ("dark", "light"):
-        user.window.set_theme(name)
-        lightness[name] = plots[1].plot.grab().toImage().pixelColor(1, 1).lightness()
-    assert lightness["dark"] < 60 < 200 < lightness["light"]
+    assert plots[1].plot.grab().toImage().pixelColor(1, 1).lightness() > 200
+    user.window.set_theme("dark")
+    assert plots[1].plot.grab().toImage().pixelColor(1, 1).lightness() < 60
+    assert Preferences().theme == "dark"

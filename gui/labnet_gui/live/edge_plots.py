@@ -50,9 +50,8 @@ class EdgePlot(QWidget):
             edge.x, truth, pen=pen(look.text, dashed=True), connect="finite", antialias=True
         )
         self.title.setText(edge.name.replace("->", "→"))
-        self.margin.setText(
-            f"±{edge.margin[known].max():.2g}" if known.any() else "no estimate yet"
-        )
+        without = "unbounded error" if np.isfinite(value).any() else "no estimate yet"
+        self.margin.setText(f"±{edge.margin[known].max():.2g}" if known.any() else without)
         tail, head = edge.units
         self.plot.set_labels(f"x ({tail})", f"{'Δf' if relative else 'f'} ({head}/s)")
 

@@ -20,7 +20,7 @@ class ErrorPlot(QWidget):
         super().__init__()
         self.points: dict[int, ErrorPoint] = {}
         self._target: float | None = None
-        self.total = 1
+        self.total = 0
         self.legend, self.plot = Legend(), Plot("shots", "coefficient error")
         axis = self.plot.getAxis("left")
         axis.tickStrings = lambda values, *_: [f"1e{value:.0f}" for value in values]
@@ -38,7 +38,7 @@ class ErrorPlot(QWidget):
         theme.on_change(self._draw)
 
     def begin(self, target: float | None) -> None:
-        self.points, self._target, self.total = {}, target, 10
+        self.points, self._target, self.total = {}, target, 0
         self._draw()
 
     def add(self, *points: ErrorPoint) -> None:
@@ -52,7 +52,7 @@ class ErrorPlot(QWidget):
         look = theme.current()
         shots, *errors = np.array(sorted(self.points.values())).reshape(-1, 4).T
         largest, typical, actual = (np.log10(np.where(e > 0, e, np.nan)) for e in errors)
-        span = np.array([0, max(self.total, *shots, 1)])
+        span = np.array([0, max(self.total, *shots, 5)])
         goal = np.log10(np.full(2, self._target or np.nan))
         entries = []
         for curve, x, y, name, colour, style in (

@@ -25,7 +25,7 @@ from labnet_gui.live.pictures import (
 from labnet_gui.live.shot_browser import ShotBrowser
 from labnet_gui.live.status_bar import StatusBar
 from labnet_gui.tasks import Latest
-from labnet_gui.widgets import Label, Message, card, column, row, split
+from labnet_gui.widgets import Label, Message, card, column, counted, row, split
 
 
 class _Estimate(NamedTuple):
@@ -150,13 +150,13 @@ class RunPage(QWidget):
 
 
 def _picture_estimate(subject: Subject, result: Result, final: bool) -> _Estimate:
-    words, tone = f"{result.method} method, {result.shots:,} shots", "muted"
+    words, tone = f"{result.method} method, {counted(result.shots, 'shot')}", "muted"
     if not final:
-        words = f"interim, {result.shots:,} shots"
+        words = f"interim, {counted(result.shots, 'shot')}"
     elif not result.converged:
         words, tone = "the fit did not converge", "danger"
     elif count := len(result.warnings):
-        words, tone = f"{words}, {count} warning{'s' * (count > 1)}", "warning"
+        words, tone = f"{words}, {counted(count, 'warning')}", "warning"
     # Other dictionaries or another method would not continue the same curve of errors.
     is_same = result.network.labels == subject.campaign.model.labels
     point = error_point(subject, result) if is_same and result.method == "trajectory" else None

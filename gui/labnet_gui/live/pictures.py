@@ -52,6 +52,16 @@ class ShotPicture:
     residuals: Mapping[str, Floats] = field(default_factory=dict)  # NaN where not fitted
     left_out: Mapping[str, Floats] = field(default_factory=dict)  # NaN where fitted
 
+    def with_model_of(self, earlier: "ShotPicture") -> "ShotPicture":
+        """A slow shot, with the prediction from when it had fewer samples."""
+        residuals = {}
+        for node, known in earlier.residuals.items():
+            count = len(self.shot.traces[node].times) if node in self.shot.traces else 0
+            if earlier.shot.index != self.shot.index or count < len(known):  # or it was redone
+                return self
+            residuals[node] = np.concatenate([known, np.full(count - len(known), np.nan)])
+        return replace(self, model=earlier.model, residuals=residuals)
+
 
 def picture_shot(shot: Shot, result: Result | None) -> ShotPicture:
     left_out, used = {}, {}
@@ -96,15 +106,12 @@ def _beyond(result: Result, shot: Shot) -> set[str]:
     """The nodes that the shot moves through an edge of which nothing is known yet."""
     network = result.network
     moving = downstream(network, excited_nodes(shot))
-    blank = [
-        e
-        for e in network.edges
-        if e.tail in moving and not result.values[network.slices[e.name]].any()
-    ]
-    unknown = (
-        e.head for e in blank if math.isinf(result.estimates[network.slices[e.name].start].stderr)
-    )
-    return downstream(network, unknown)
+    blank = (f.edge for f in result.edges.values() if f.edge.tail in moving and _is_blank(f))
+    return downstream(network, (edge.head for edge in blank))
+
+
+def _is_blank(function: EdgeFunction) -> bool:
+    return not any(math.isfinite(found.stderr) for found in function.terms.values())
 
 
 def shot_so_far(index: int, plan: ShotPlan, traces: Mapping[str, Trace], width: float) -> Shot:
@@ -138,7 +145,7 @@ class EdgePicture(NamedTuple):
     units: tuple[str, str]  # of the tail and the head
     x: Floats
     value: Floats  # NaN until the edge is identified
-    margin: Floats  # half the width of the 95% band
+    margin: Floats  # half the width of the 95% band; infinite if a term is not determined
     truth: Floats  # NaN unless simulated
 
 
@@ -147,14 +154,15 @@ def picture_edges(subject: Subject, result: Result | None) -> list[EdgePicture]:
     pictures = []
     for edge in subject.campaign.model.edges:
         function = found.get(edge.name)
+        function = None if function is None or _is_blank(function) else function
         low, high = (function and function.seen) or (0, 0)
         x = np.linspace(
             *((low, high) if low < high else subject.campaign.amplitude(edge.tail)), _CURVE_POINTS
         )
         value = margin = truth = np.full_like(x, np.nan)
-        if function is not None and np.isfinite(upper := function.band(x)[1]).any():
+        if function is not None:
             value = function(x)
-            margin = upper - value
+            margin = function.band(x)[1] - value
         if edge.name in subject.truth:
             truth = subject.truth[edge.name](x)
         units = subject.unit(edge.tail), subject.unit(edge.head)

@@ -38,12 +38,13 @@ class ShotBrowser(QWidget):
         self._painter = Latest(self, self._draw, self.failed.emit)
         self._newest: Callable[[], Shot] | None = None
         self._on_show: Callable[[], Shot] | None = None
+        self._growing: ShotPicture | None = None
         self._result: Result | None = None
         self._started: ShotStarted | None = None
 
     def begin(self, subject: Subject) -> None:
         self._subject = subject
-        self._newest = self._on_show = self._result = self._started = None
+        self._newest = self._on_show = self._result = self._started = self._growing = None
         self._painter.cancel()
         self.view.begin(subject)
         self.caption.setText("none yet")
@@ -57,9 +58,12 @@ class ShotBrowser(QWidget):
 
     def samples_arrived(self, event: SamplesArrived) -> None:
         if self._started and self._started.index == event.index and self.follow.isChecked():
-            width = self._subject.campaign.experiment.pulse
-            shot = shot_so_far(event.index, self._started.plan, event.traces, width)
-            self._show(lambda: shot)
+            experiment = self._subject.campaign.experiment
+            shot = shot_so_far(event.index, self._started.plan, event.traces, experiment.pulse)
+            if any(len(t.times) < (experiment.samples or 0) for t in shot.traces.values()):
+                self._show(lambda: shot)
+                self._growing = picture_shot(shot, None)  # samples never wait for a prediction
+                self._draw(self.view.picture or self._growing)
 
     def shot_committed(self, shot: Shot) -> None:
         self._newest = lambda: shot
@@ -82,10 +86,14 @@ class ShotBrowser(QWidget):
         self._show(lambda: run.shot(number - 1))
 
     def _show(self, fetch: Callable[[], Shot]) -> None:
+        if fetch is not self._on_show:
+            self._growing = None
         self._on_show, result = fetch, self._result
         self._painter.submit(lambda: picture_shot(fetch(), result))
 
     def _draw(self, picture: ShotPicture) -> None:
+        if self._growing:
+            picture = self._growing.with_model_of(picture)
         self.view.show_picture(picture)
         self.caption.setText(_describe(picture.shot))
         if self.follow.isChecked():

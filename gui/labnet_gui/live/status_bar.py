@@ -3,7 +3,7 @@
 from PySide6.QtWidgets import QProgressBar, QWidget
 
 from labnet.acquisition.events import DeviceStatus
-from labnet_gui.widgets import Label, duration, row, tooltip
+from labnet_gui.widgets import Label, counted, duration, row, tooltip
 
 _TONES = {
     "finished": "good",
@@ -44,7 +44,9 @@ class StatusBar(QWidget):
         self.bar.setRange(0, max(total, done, 1))
         self.bar.setValue(done)
         left = f", {duration(seconds_left)} left" if seconds_left and done < total else ""
-        self.count.setText(f"{done:,} of {max(total, done):,} shots{left}" if total or done else "")
+        self.count.setText(
+            f"{done:,} of {counted(max(total, done), 'shot')}{left}" if total or done else ""
+        )
 
     def show_device(self, event: DeviceStatus) -> None:
         """Show the device that is worst off."""

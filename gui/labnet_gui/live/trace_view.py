@@ -19,22 +19,24 @@ Line = tuple[Floats, Floats]
 _SYMBOLS = ("o", "s", "t1", "d")  # one for each sensor on show
 _FADES = (0.6, 0.4, 0.22)
 _MOST_DOTS = 100
+_MOST_WIDE = 400  # points in a wide line, which is slow to draw
 _NOTHING: Line = (np.zeros(0), np.zeros(0))
 
 
 class _Series:
     """Dots while the samples are few, and otherwise a line."""
 
-    def __init__(self, plot: Plot, symbol: str, size: int) -> None:
-        self.line = Stroke(plot)
+    def __init__(self, plot: Plot, symbol: str, size: int, width: float = 0) -> None:
+        self.line, self._width = Stroke(plot), width
         self.dots = pg.ScatterPlotItem(symbol=symbol, size=size, pen=None)
         plot.addItem(self.dots, ignoreBounds=True)
 
     def set_colour(self, colour: str) -> None:
-        self.line.pen = pen(colour, 0)
+        self._pens = pen(colour, 0), pen(colour, self._width)
         self.dots.setBrush(colour)
 
     def draw(self, line: Line, *, as_dots: bool) -> None:
+        self.line.pen = self._pens[len(line[0]) <= _MOST_WIDE]
         self.line.draw(*(_NOTHING if as_dots else line))
         finite = np.flatnonzero(np.isfinite(line[1])) if as_dots else ()
         self.dots.setVisible(len(finite) > 0)  # even an empty one is slow to paint
@@ -48,7 +50,7 @@ class TraceView(QWidget):
         self.picture: ShotPicture | None = None
         self._subject: Subject | None = None
         self._earlier: deque[Shot] = deque(maxlen=len(_FADES))
-        self._horizon = 0.0
+        self._horizon, self._samples = 0.0, 0  # as planned
         self.sensor = QComboBox()  # the page shows it, in this view's heading
         self.sensor.setAccessibleName("Sensor on show")
         self.sensor.setMinimumContentsLength(11)
@@ -62,7 +64,7 @@ class TraceView(QWidget):
         self.residuals.setMouseEnabled(x=False)
         self._zero = Stroke(self.residuals)
         self.fading = [Stroke(self.traces) for _ in _FADES]
-        self.measured = [_Series(self.traces, symbol, 6) for symbol in _SYMBOLS]
+        self.measured = [_Series(self.traces, symbol, 6, 2.5) for symbol in _SYMBOLS]
         self.misfits = [_Series(self.residuals, symbol, 5) for symbol in _SYMBOLS]
         self.model = Stroke(self.traces, smooth=True)
         self.left_out = _Series(self.traces, "x", 11)
@@ -81,8 +83,8 @@ class TraceView(QWidget):
         self._subject, self.picture = subject, None
         self._earlier.clear()
         experiment, measured = subject.campaign.experiment, subject.campaign.model.measured
-        planned = (experiment.interval or 0) * ((experiment.samples or 1) - 1)
-        self._horizon = 0.0 if subject.rig_kind == "imported" else planned
+        self._samples = 1 if subject.rig_kind == "imported" else experiment.samples or 1
+        self._horizon = (experiment.interval or 0) * (self._samples - 1)
         self.sensor.clear()
         self.sensor.addItems(
             ["All sensors" if len(measured) <= len(_SYMBOLS) else "Most active", *measured]
@@ -113,7 +115,8 @@ class TraceView(QWidget):
             cut(trace.times, picture.residuals[node]) if node in picture.residuals else _NOTHING
             for node, trace in zip(nodes, traces, strict=True)
         ]
-        as_dots = all(len(times) <= _MOST_DOTS for times, _ in measured)
+        to_come = 0 if self.traces.zoomed else self._samples  # a slow shot keeps one look
+        as_dots = max([to_come, *(len(times) for times, _ in measured)]) <= _MOST_DOTS
         for group, lines in ((self.measured, measured), (self.misfits, misfits)):
             for at, series in enumerate(group):
                 series.draw(lines[at] if at < len(lines) else _NOTHING, as_dots=as_dots)
