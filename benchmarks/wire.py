@@ -8,7 +8,9 @@ import argparse
 import contextlib
 import sys
 import tempfile
+import threading
 import time
+from collections import Counter
 from pathlib import Path
 from unittest import mock
 
@@ -17,16 +19,17 @@ from scipy.integrate import solve_ivp
 
 import labnet
 from benchmarks.reference import true_values
-from labnet.acquisition.events import DeviceStatus, ShotCommitted
+from labnet.acquisition.events import ShotCommitted, ShotStarted
 from labnet.acquisition.rig import open_rig
 from labnet.campaign.examples import packaged_examples
 from labnet.model.shot import ShotPlan
+from labnet_firmware_sim.bench import Bench
 from labnet_firmware_sim.circuit import Circuit
 from labnet_firmware_sim.station import Station
-from labnet_firmware_sim.timeline import Timeline
 
 WIRES = {"VISA": "path3-visa", "serial": "path3-board"}
 EXAMPLES = [*WIRES.values(), "path3-scope"]
+EMULATORS_SIDE = [(Bench, "now"), (Bench, "sleep"), (Station, "serve"), (Circuit, "hold_reset")]
 CORRUPTED = 6  # standard deviations from the truth
 
 
@@ -37,23 +40,23 @@ def example(name, settings):
 @contextlib.contextmanager
 def emulators_cpu():
     """Add up the CPU time on the instruments' side of the wire, which shares this process."""
-    spent = {"seconds": 0.0, "inside": False}  # the bench's lock admits one thread at a time
+    spent, timing = [], threading.local()
 
     def timed(method):
         def call(*arguments):
-            if spent["inside"]:
+            if getattr(timing, "begun", False):
                 return method(*arguments)
-            spent["inside"], start = True, time.thread_time()
+            timing.begun, start = True, time.thread_time()
             try:
                 return method(*arguments)
             finally:
-                spent["seconds"] += time.thread_time() - start
-                spent["inside"] = False
+                spent.append(time.thread_time() - start)
+                timing.begun = False
 
         return call
 
     with contextlib.ExitStack() as stack:
-        for owner, name in ((Station, "serve"), (Timeline, "run_until"), (Circuit, "hold_reset")):
+        for owner, name in EMULATORS_SIDE:
             stack.enter_context(mock.patch.object(owner, name, timed(getattr(owner, name))))
         yield spent
 
@@ -65,12 +68,12 @@ def overhead(shots=200):
         campaign = example(name, {"experiment.samples": 100, "experiment.interval": 0.007})
         plans = np.random.default_rng(0).uniform(-1, 1, (shots + 1, 2))
         with emulators_cpu() as spent, open_rig(campaign, emulate=True) as rig:
-            costs = []
+            totals = []  # after the first shot, which imports modules, and after the last
             for index, (first, second) in enumerate(plans):
-                costs.append((time.perf_counter(), time.process_time(), spent["seconds"]))
                 rig.shoot(index, ShotPlan({"1": first, "2": second}))
-            costs.append((time.perf_counter(), time.process_time(), spent["seconds"]))
-        wall, cpu, emulators = 1e3 * np.diff(costs, axis=0)[1:].mean(axis=0)
+                if index in (0, shots):
+                    totals.append(np.array([time.perf_counter(), time.process_time(), sum(spent)]))
+        wall, cpu, emulators = 1e3 * (totals[1] - totals[0]) / shots
         print(f"{name:12}{wall - emulators:10.1f}{cpu - emulators:10.1f}{emulators:11.1f}")
 
 
@@ -90,20 +93,29 @@ def residuals(campaign, shot):
     return (trace.values - motion.sol(trace.times)[2])[trace.usable]
 
 
+def watched_run(campaign, path):
+    """The run's shots, the faults that it met by kind, and its slowest shot's seconds."""
+    stamps = {ShotStarted: {}, ShotCommitted: {}}
+
+    def watch(event):
+        if type(event) in stamps:
+            stamps[type(event)][getattr(event, "shot", event).index] = time.perf_counter()
+
+    with mock.patch.object(Bench, "__enter__", autospec=True, side_effect=Bench.__enter__) as spy:
+        run = labnet.acquire(campaign, path, emulate=True, on_event=watch)
+    (bench,) = spy.call_args.args
+    longest = max(end - stamps[ShotStarted][index] for index, end in stamps[ShotCommitted].items())
+    return run.shots(), Counter(sorted(kind for _, kind in bench.faults)), longest
+
+
 def faults(folder, shots=1000):
     print(f"{shots} shots, with a fault in one shot of five")
     sound = True
     for wire, name in WIRES.items():
         campaign = example(name, {"experiment.shots": shots // 2, "simulation.faults": 0.2})
-        stamps, retries = [time.perf_counter()], []
-
-        def watch(event, stamps=stamps, retries=retries):
-            if isinstance(event, ShotCommitted):
-                stamps.append(time.perf_counter())
-            elif isinstance(event, DeviceStatus) and event.status == "retrying":
-                retries.append(event)
-
-        stored = labnet.acquire(campaign, folder / wire, emulate=True, on_event=watch).shots()
+        start = time.perf_counter()
+        stored, met, longest = watched_run(campaign, folder / wire)
+        seconds = time.perf_counter() - start
         misses = [residuals(campaign, shot) for shot in stored]
         sigma = 1.4826 * np.median(np.abs(np.concatenate(misses)))
         lost = len(set(range(shots)) - {shot.index for shot in stored})
@@ -116,8 +128,8 @@ def faults(folder, shots=1000):
         sound &= not (lost or doubled or corrupted) and sigma < 2 * campaign.simulation.noise
         print(
             f"{wire:7}{lost} lost, {doubled} doubled, {corrupted} corrupted; "
-            f"residuals {sigma:.2g}; {len(retries)} shots redone; "
-            f"{stamps[-1] - stamps[0]:.0f} s in all, {np.diff(stamps).max():.1f} s at most a shot"
+            f"residuals {sigma:.2g}; {seconds:.0f} s in all, {longest:.1f} s at most a shot\n"
+            f"{'':7}{met.total()} faults: {', '.join(f'{n} {kind}' for kind, n in met.items())}"
         )
     return sound
 

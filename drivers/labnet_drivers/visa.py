@@ -3,6 +3,7 @@
 import contextlib
 import queue
 import re
+import select
 import socket
 import threading
 import time
@@ -51,8 +52,8 @@ class VisaLink:
         deadline = time.monotonic() + self._timeout
         while self._previous and not self._previous.ended() and time.monotonic() < deadline:
             self._clock.sleep(0)
-        self._session = _Session()
-        self._call(lambda session: session.open(manager, self._address, self._timeout))
+        self._session = _Session(self._timeout)
+        self._call(lambda session: session.open(manager, self._address))
 
     def close(self) -> None:
         if self._session:
@@ -68,7 +69,7 @@ class VisaLink:
 
     def query_block(self, *messages: str) -> bytes:
         """The payload of the definite-length block that answers the last message."""
-        return self._call(lambda session: session.send(messages).read_block())
+        return self._call(lambda session: session.ask(messages).read_block())
 
     def read(self) -> str:
         return self._call(_Session.read_line)
@@ -129,7 +130,8 @@ class VisaLink:
 class _Session:
     """A PyVISA resource, and the thread that makes every blocking call on it."""
 
-    def __init__(self) -> None:
+    def __init__(self, timeout: float) -> None:
+        self._timeout = timeout
         self._resource: Any = None
         self._socket: socket.socket | None = None
         self.jobs: queue.SimpleQueue[Callable[[_Session], Any] | None] = queue.SimpleQueue()
@@ -150,8 +152,8 @@ class _Session:
         self._thread.join(_STOP_CHECK)
         return not self._thread.is_alive()
 
-    def open(self, manager: Any, address: str, timeout: float) -> None:
-        milliseconds = max(1, round(1000 * timeout))
+    def open(self, manager: Any, address: str) -> None:
+        milliseconds = max(1, round(1000 * self._timeout))
         try:
             self._resource = resource = manager.open_resource(address, open_timeout=milliseconds)
         except ValueError as error:
@@ -179,8 +181,18 @@ class _Session:
             self._resource.write(message)
         return self
 
+    def ask(self, messages: Sequence[str]) -> Self:
+        """Send, and notice a hang-up, on which PyVISA-py would spin until its timeout."""
+        self.send(messages)
+        if self._socket:
+            if not select.select([self._socket], [], [], self._timeout)[0]:
+                raise TimeoutError
+            if not self._socket.recv(1, socket.MSG_PEEK):
+                raise ConnectionError("it closed the connection")
+        return self
+
     def query(self, message: str) -> str:
-        return self.send([message]).read_line()
+        return self.ask([message]).read_line()
 
     def read_line(self) -> str:
         return self._resource.read_raw().decode("ascii", "backslashreplace").strip()

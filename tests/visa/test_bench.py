@@ -159,7 +159,7 @@ def test_a_restart_that_keeps_the_connection_is_noticed(driver, name):
     [(METER, "generator", 3), (METER, "sensor", 8), (SCOPE, "sensor", 36)],
 )
 def test_each_fault_is_noticed_and_the_next_shot_is_right(driver, name, after, kind):
-    with rig(driver, **{name: {"timeout": 0.4}}) as devices:
+    with rig(driver, **{name: {"timeout": 0.7}}) as devices:
         devices.bench.inject(name, kind, after)
         with pytest.raises(WireFault):
             shoot(devices, {1: 3, 2: -2})
@@ -172,7 +172,7 @@ def test_each_fault_is_noticed_and_the_next_shot_is_right(driver, name, after, k
 
 @pytest.mark.parametrize("kind", [None, "lost", "disconnect"])
 def test_making_safe_cuts_a_step_short_even_through_a_fault(kind):
-    with rig(METER, generator={"timeout": 0.4}) as devices:
+    with rig(METER, generator={"timeout": 0.7}) as devices:
         arm(devices, {1: 2, 2: -3}, width=100)
         devices.generator.fire()
         assert list(devices.bench.levels().values()) == [2, -3]

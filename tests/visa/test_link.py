@@ -53,11 +53,17 @@ def test_a_misshapen_block_is_a_fault(script, open_link, reply):
         open_link(0.1).query_block("DATA?")
 
 
-@pytest.mark.parametrize("reply", [b"", b"+1.23", lambda peer: peer.shutdown(socket.SHUT_RDWR)])
-def test_silence_half_a_reply_and_a_hang_up_are_faults(script, open_link, reply):
+@pytest.mark.parametrize("reply", [b"", b"+1.23"])
+def test_silence_and_half_a_reply_are_faults(script, open_link, reply):
     script.expect((b"READ?", reply))
     with pytest.raises(WireFault, match=r'"READ\?": no whole reply'):
         open_link(0.1).query("READ?")
+
+
+def test_a_hang_up_is_noticed_without_waiting_for_the_timeout(script, open_link):
+    script.expect((b"READ?", lambda peer: peer.shutdown(socket.SHUT_RDWR)))
+    with pytest.raises(WireFault, match="closed the connection"):
+        open_link(60).query("READ?")
 
 
 def test_a_late_reply_never_answers_the_next_question(script, open_link):
