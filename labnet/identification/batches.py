@@ -67,26 +67,27 @@ class Batch:
 
 
 def excited_nodes(shot: Shot) -> frozenset[str]:
-    return frozenset([*(node for node, pulse in shot.pulses.items() if pulse.area), *shot.inputs])
+    return frozenset([node for node, pulse in shot.pulses.items() if pulse.area] + [*shot.inputs])
+
+
+def _level_changes(shot: Shot) -> int:
+    return sum([len(held.times) for held in shot.inputs.values()])
 
 
 def batches_of(network: Network, shots: Sequence[Shot], margin: float) -> list[Batch]:
     """Group like shots. `margin` is how long a grid must outlast its last sample."""
     groups: dict[tuple[object, ...], list[int]] = defaultdict(list)
     for row, shot in enumerate(shots):
-        lengths = [len(shot.traces.get(node, _NO_TRACE).times) for node in network.measured]
-        changes = sum(len(held.times) for held in shot.inputs.values())
-        shape = tuple(count.bit_length() for count in (changes, *lengths))
-        if any(lengths):
-            groups[shape, excited_nodes(shot)].append(row)
+        sizes = [len(shot.traces.get(n, _NO_TRACE).times).bit_length() for n in network.measured]
+        if any(sizes):
+            groups[(_level_changes(shot).bit_length(), *sizes), excited_nodes(shot)].append(row)
     small = [key for key, rows in groups.items() if len(rows) < _LEAST_GROUP]
     for key in list(groups) if len(groups) - len(small) > _MOST_GROUPS else small:
         rows = groups.pop(key)
         groups[key[:1]] += rows
     batches = []
     for rows in groups.values():
-        changes = sum(len(held.times) for held in shots[rows[0]].inputs.values())
-        most = max(1, min(_MOST_SHOTS, _MOST_STRETCHES // (1 + changes)))
+        most = max(1, min(_MOST_SHOTS, _MOST_STRETCHES // (1 + _level_changes(shots[rows[0]]))))
         for part in np.array_split(np.array(rows), -(-len(rows) // most)):
             batches += _batch(network, shots, part, margin)
     return batches

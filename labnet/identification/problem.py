@@ -121,7 +121,11 @@ class Problem:
         return raw
 
     def level(self, batch: Batch) -> int:
-        return self.levels.get(batch, 0 if self.network.looped else 1)
+        if batch not in self.levels:  # each edge on a path raises the degree of the response
+            depth = max(map(self.network.depths.__getitem__, batch.forcing.excited), default=0)
+            long = self.network.looped or batch.forcing.stretches > 16
+            self.levels[batch] = 0 if long else min(max(depth - 1, 0), 3)
+        return self.levels[batch]
 
     def paths(
         self, batch: Batch, point: Point, *, jacobian: bool = False, finer: int = 0
@@ -175,10 +179,11 @@ class Problem:
         for batch in self.batches:
             share = allowed * self.counts[batch.rows].sum() / max(self.counts.sum(), 1)
             counted = weights[batch.rows] > 0
+            finer = list(self.blocks(batch, point))
             while True:
                 errors = np.zeros(counted.shape)
-                pairs = self.blocks(batch, point), self.blocks(batch, point, finer=1)
-                for coarse, fine in zip(*pairs, strict=True):
+                coarser, finer = finer, list(self.blocks(batch, point, finer=1))
+                for coarse, fine in zip(coarser, finer, strict=True):
                     errors[:, fine.sensor] += np.square(fine.residual - coarse.residual).sum(axis=1)
                 errors[~counted] = 0.0
                 finest = self.level(batch) + 2 >= len(self.dynamics.ladder(batch.forcing))
@@ -198,16 +203,21 @@ class Problem:
         jacobian: bool,
     ) -> Iterator[Block]:
         kinds = ("sensor gain", "offset", "latency")
-        gain, offset, latency = (self.dynamics.imperfection(raw, kind, node) for kind in kinds)
+        gain, offset, latency = self.dynamics.imperfection(raw, node, *kinds)
         own = {self.dynamics.column_of.get((kind, node)): kind for kind in kinds}
         extra = [column for column in own if column is not None and jacobian]
-        columns = np.concatenate([path.columns, extra]).astype(np.intp) if extra else path.columns
+        columns = order = path.columns
+        if extra:
+            columns, order = np.unique(np.concatenate([columns, extra]), return_index=True)
+        sensor = self.network.measured.index(node)
         length = max(64, _BLOCK_ELEMENTS // (len(samples.values) * (len(path.columns) + 4)))
         for first in range(0, samples.values.shape[1], length):
             part = slice(first, first + length)
             read = self._readout(space, node, samples, part, latency, False)
             state, used = read(path.state), samples.used[:, part]
-            residual = samples.values[:, part] - (gain * state + offset)
+            residual = samples.values[:, part] - gain * state
+            if offset:
+                residual -= offset
             slopes = read(path.sensitivity) if jacobian else np.zeros((0, *used.shape))
             if gain != 1:
                 slopes *= gain
@@ -217,11 +227,10 @@ class Problem:
                     rate = self._readout(space, node, samples, part, latency, True)
                     by_kind["latency"] = gain * rate(path.state)
                 slopes = np.concatenate([slopes, [by_kind[own[column]] for column in extra]])
-                slopes = slopes[np.argsort(columns)]
+                slopes = slopes[order]
             if not used.all():
                 residual[~used], slopes[:, ~used] = 0.0, 0.0
-            sensor = self.network.measured.index(node)
-            yield Block(sensor, part, used, residual, np.sort(columns), slopes)
+            yield Block(sensor, part, used, residual, columns, slopes)
 
     def _readout(
         self,

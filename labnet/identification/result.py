@@ -157,6 +157,11 @@ class Result:
 
         return predict_shots(self, [shot])[0]
 
+    def __str__(self) -> str:
+        from labnet.identification.equations import describe
+
+        return describe(self)
+
     def to_dict(self) -> dict[str, Any]:
         """The JSON document of the command line. An infinite error is None."""
         return {

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-import networkx as nx
 import numpy as np
 
 from labnet.identification.batches import excited_nodes
@@ -142,14 +141,13 @@ def _grow(
 def _depths(data: Data, known: set[str]) -> tuple[Indices, Indices]:
     """The longest path to a sensor in each shot, and the shots that stir an edge not yet known."""
     network = data.problem.network
-    longest: dict[str, int] = {}
-    for node in reversed(network.nodes):
-        longest[node] = max((1 + longest[head] for head in network.graph.succ[node]), default=0)
     new = {edge.tail for edge in network.edges if edge.name not in known}
-    new = new.union(*(nx.ancestors(network.graph, node) for node in new))
+    new = new.union(*(network.upstream[node] for node in new))
     firsts = np.unique(data.groups, return_index=True)[1]
     patterns = [excited_nodes(data.problem.shots[row]) for row in firsts]
-    depths = np.array([max(map(longest.__getitem__, nodes), default=0) for nodes in patterns])
+    depths = np.array(
+        [max(map(network.depths.__getitem__, nodes), default=0) for nodes in patterns]
+    )
     stirs = np.array([not new.isdisjoint(nodes) for nodes in patterns])
     return depths[data.groups], np.flatnonzero(stirs[data.groups])
 

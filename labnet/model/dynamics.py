@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 
 from labnet.model.algebra import Program
@@ -73,7 +72,9 @@ def _rows(columns: list[int], wanted: list[int]) -> Rows:
 
 
 def _weigh(coefficients: Floats, basis: Floats) -> Floats:
-    return (coefficients @ basis.reshape(len(coefficients), -1)).reshape(basis.shape[1:])
+    """The weighted sum of each run of as many rows as there are coefficients."""
+    sums = coefficients @ basis.reshape(len(basis) // len(coefficients), len(coefficients), -1)
+    return sums.reshape(len(sums), *basis.shape[1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,9 +90,9 @@ class Dynamics:
         names = [*self.imperfections, *(("initial", node) for node in self.unknown_nodes)]
         return {name: self.network.size + position for position, name in enumerate(names)}
 
-    def imperfection(self, values: Floats, kind: str, node: str) -> float:
-        column = self.column_of.get((kind, node))
-        return IDEAL[kind] if column is None else float(values[column])
+    def imperfection(self, values: Floats, node: str, *kinds: str) -> list[float]:
+        at = self.column_of
+        return [values[at[kind, node]] if (kind, node) in at else IDEAL[kind] for kind in kinds]
 
     def ladder(self, forcing: Forcing) -> tuple[Resolution, ...]:
         loops, kinks = bool(self.network.looped), not self.network.is_smooth
@@ -118,8 +119,10 @@ class Dynamics:
         paths: dict[str, Path] = {}
         for step in self._plan(forcing.excited, wanted):
             node = step.node
-            gain, leak = (self.imperfection(values, kind, node) for kind in ("gain", "leak"))
-            rate = np.full(shape, self.imperfection(values, "bias", node))
+            gain, leak, bias = self.imperfection(values, node, "gain", "leak", "bias")
+            rate = np.zeros(shape)
+            if bias:
+                rate += bias
             if node in forcing.rates:
                 rate += gain * forcing.rates[node][..., None]
             jumps = gain * forcing.jumps[node] if node in forcing.jumps else np.zeros(shape[:2])
@@ -128,10 +131,10 @@ class Dynamics:
             by_column = np.zeros((len(step.columns), *shape)) if sensitivities else None
             for link in step.links:
                 tail = paths[link.edge.tail]
-                flow, slope = _flow(link, tail.state, values, parameters, by_column)
-                rate += flow
+                flow = _flow(link, tail.state, values, parameters, by_column)
+                rate += flow[0]
                 if by_column is not None and len(tail.columns):
-                    by_column[link.tail_rows] += slope * tail.sensitivity
+                    by_column[link.tail_rows] += flow[1] * tail.sensitivity
 
             feedback = None
             if step.loop is None:
@@ -153,7 +156,7 @@ class Dynamics:
         if (excited, wanted) not in self._plans:
             graph = self.network.graph
             moving = excited | {node for kind, node in self.imperfections if kind == "bias"}
-            seen = wanted.union(*(nx.ancestors(graph, node) for node in wanted))
+            seen = wanted.union(*(self.network.upstream[node] for node in wanted))
             steps: dict[str, _Step] = {}
             for node in self.network.nodes:
                 if node in seen and (
@@ -209,26 +212,24 @@ def _flow(
     values: Floats,
     parameters: Mapping[str, float],
     by_column: Floats | None,
-) -> tuple[Floats, Floats]:
-    """An edge's flow and, with `by_column`, its slope. Adds its own unknowns' part to that."""
+) -> Floats:
+    """An edge's flow and, with `by_column`, then its slope. Adds its own unknowns' part to that."""
     terms, coefficients = _compiled(link.edge.terms), values[link.coefficients]
     if by_column is None:
-        return _weigh(coefficients, terms.alone(state, parameters)), np.zeros(())
-    basis, slopes, *inside = terms.with_slopes(state, parameters).reshape(
-        -1, len(coefficients), *state.shape
-    )
-    by_column[link.own_rows] = basis
-    for row, by_parameter in zip(link.parameter_rows, inside, strict=True):
-        by_column[row] += _weigh(coefficients, by_parameter)
-    return _weigh(coefficients, basis), _weigh(coefficients, slopes)
+        return _weigh(coefficients, terms.alone(state, parameters))
+    basis = terms.with_slopes(state, parameters)
+    by_column[link.own_rows] = basis[: len(coefficients)]
+    sums = _weigh(coefficients, basis)
+    for position, row in enumerate(link.parameter_rows, 2):
+        by_column[row] += sums[position]
+    return sums
 
 
 def _outflow(link: _Link, values: Floats, parameters: Mapping[str, float], leak: float) -> Outflow:
     def outflow(state: Floats) -> tuple[Floats, Floats]:
-        both = _compiled(link.edge.terms).with_slopes(state, parameters)
-        weights = values[link.coefficients]
-        basis, slopes = both[: len(weights)], both[len(weights) : 2 * len(weights)]
-        return _weigh(weights, basis) - leak * state, _weigh(weights, slopes) - leak
+        basis = _compiled(link.edge.terms).with_slopes(state, parameters)
+        sums = _weigh(values[link.coefficients], basis)
+        return (sums[0] - leak * state, sums[1] - leak) if leak else (sums[0], sums[1])
 
     return outflow
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class Forcing:
     def stretches(self) -> int:
         return int(self.edges.shape[1]) - 1
 
-    @property
+    @cached_property
     def excited(self) -> frozenset[str]:
         return frozenset({*self.jumps, *self.rates, *self.unknown})
 
@@ -87,21 +88,22 @@ def _changes(shot: Shot, end: float, extra: Sequence[float]) -> list[float]:
     """The times, from the shot's beginning up to `end`, at which what drives it changes."""
     times = {0.0, *extra}
     for pulse in shot.pulses.values():
-        if pulse.area:
+        if pulse.area and (pulse.start or pulse.width):
             # Rounding must not leave a sliver between the end of a pulse and t = 0.
             stop = pulse.start + pulse.width
             times.update((pulse.start, stop if abs(stop) > 1e-12 * pulse.width else 0.0))
     for held in shot.inputs.values():
         times.update(held.times[np.diff(held.levels, prepend=0.0) != 0].tolist())
-    return sorted(time for time in times if time < end)
+    return sorted([time for time in times if time < end])
 
 
 def forcing_of(shots: Sequence[Shot], ends: Floats, extra: Sequence[float] = ()) -> Forcing:
     """The forcing of shots that last until `ends`, with further edges at the times in `extra`."""
-    changes = [_changes(shot, end, extra) for shot, end in zip(shots, ends.tolist(), strict=True)]
+    stops = ends.tolist()
+    changes = [_changes(shot, end, extra) for shot, end in zip(shots, stops, strict=True)]
     count = max(map(len, changes))
     edges = np.array(
-        [row + [end] * (count + 1 - len(row)) for row, end in zip(changes, ends, strict=True)]
+        [row + [end] * (count + 1 - len(row)) for row, end in zip(changes, stops, strict=True)]
     )
     jumps: dict[str, Floats] = {}
     rates: dict[str, Floats] = {}
@@ -114,7 +116,7 @@ def forcing_of(shots: Sequence[Shot], ends: Floats, extra: Sequence[float] = ())
 
     for row, shot in enumerate(shots):
         for node, pulse in shot.pulses.items():
-            if not pulse.area or pulse.start >= ends[row]:
+            if not pulse.area or pulse.start >= stops[row]:
                 continue
             first = changes[row].index(pulse.start)
             if math.isnan(pulse.area):

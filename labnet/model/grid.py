@@ -47,7 +47,13 @@ class Grid:
     def widths(self) -> Floats:
         return np.diff(self.edges)[:, :, None]
 
-    @property
+    @cached_property
+    def _integral(self) -> Floats:
+        """To multiply from the right. Where all share one panel, its width is in it."""
+        width = self.widths.item() if self.widths.size == 1 else 1.0
+        return np.ascontiguousarray(width * rule(self.size).integral.T)
+
+    @cached_property
     def panels(self) -> int:
         return int(self.edges.shape[1]) - 1
 
@@ -72,18 +78,17 @@ class Grid:
         self, rate: Floats, jumps: Floats | None = None, feedback: Floats | None = None
     ) -> Floats:
         """The state that starts at zero, and jumps by `jumps` (..., shots, panels) at each edge."""
-        integral = rule(self.size).integral.T
-        if self.widths.size == 1:
-            state = (rate.reshape(-1, self.size) @ (integral * self.widths[0])).reshape(rate.shape)
-        else:
-            state = (rate.reshape(-1, self.size) @ integral).reshape(rate.shape)
+        state = (rate.reshape(-1, self.size) @ self._integral).reshape(rate.shape)
+        if self.widths.size > 1:
             state *= self.widths
         if feedback is not None and state.ndim == 3:
             state = np.einsum("...ij,...j->...i", feedback, state)
         elif feedback is not None:
             state = (feedback @ state.transpose(1, 2, 3, 0)).transpose(3, 0, 1, 2).copy()
-        if jumps is None and self.panels == 1:
+        if self.panels == 1 and jumps is None:
             return state
+        if self.panels == 1 and jumps is not None and feedback is None:
+            return np.add(state, jumps[..., None], out=state)
         starts = np.zeros(state.shape[:-1]) if jumps is None else jumps.copy()
         starts[..., 1:] += state[..., :-1, -1]
         if feedback is None:

@@ -81,6 +81,24 @@ class Network:
         return tuple(node for node in self.nodes if not self.graph.out_degree(node))
 
     @cached_property
+    def depths(self) -> Mapping[str, int]:
+        """The number of edges on the longest path from each node."""
+        depths: dict[str, int] = {}
+        for node in reversed(self.nodes):
+            depths[node] = max((1 + depths[head] for head in self.graph.succ[node]), default=0)
+        return depths
+
+    @cached_property
+    def upstream(self) -> Mapping[str, frozenset[str]]:
+        """Each node, with all those that can reach it."""
+        upstream: dict[str, frozenset[str]] = {}
+        for node in self.nodes:
+            upstream[node] = frozenset([node]).union(
+                *map(upstream.__getitem__, self.graph.pred[node])
+            )
+        return upstream
+
+    @cached_property
     def looped(self) -> tuple[str, ...]:
         """The nodes that have a self-loop."""
         return tuple(edge.head for edge in self.edges if edge.is_loop)

@@ -35,12 +35,16 @@ class Readout:
         else:
             weights, columns = self._interpolation(times, slope)
         points = grid.panels * grid.size
-        self._matrix: Any = csr_array(
-            (weights.ravel(), columns.ravel(), np.arange(times.size + 1) * weights.shape[-1]),
-            shape=(times.size, self._blocks * points),
-        )
+        self._matrix: Any
         if self._blocks == 1 and points <= _MOST_DENSE_POINTS:
-            self._matrix = self._matrix.toarray()
+            cells = (columns[0] + points * np.arange(times.size)[:, None]).ravel()
+            self._matrix = np.bincount(cells, weights.ravel(), times.size * points)
+            self._matrix = self._matrix.reshape(times.size, points)
+        else:
+            self._matrix = csr_array(
+                (weights.ravel(), columns.ravel(), np.arange(times.size + 1) * weights.shape[-1]),
+                shape=(times.size, self._blocks * points),
+            )
 
     def __call__(self, values: Floats) -> Floats:
         if self._integrates:
