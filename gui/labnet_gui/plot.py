@@ -7,7 +7,7 @@ import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import QRectF, QSize, Qt, Signal
 from PySide6.QtGui import QGuiApplication, QMouseEvent, QPainter, QPainterPath, QPen
-from PySide6.QtWidgets import QGraphicsItem
+from PySide6.QtWidgets import QGraphicsGridLayout, QGraphicsItem, QSizePolicy
 
 from labnet.model.shot import Floats, Range
 from labnet_gui import theme
@@ -20,38 +20,56 @@ def pen(colour: str, width: float = 1.0, *, dashed: bool = False) -> QPen:
     return pg.mkPen(colour, width=pixels, style=style)
 
 
-class Plot(pg.PlotWidget):  # type: ignore[misc]
-    """Drag to pan, use the wheel to zoom, and double-click to see everything again."""
+def padded(low: float, high: float) -> Range:
+    pad = 0.025 * (high - low) or 1.0
+    return low - pad, high + pad
+
+
+class Plot(pg.GraphicsView):  # type: ignore[misc]
+    """Drag to pan, use the wheel to zoom, and double-click to see everything again.
+
+    It is a view and two axes. A PlotWidget takes several frames' time to build its hidden menus.
+    """
 
     view_reset = Signal()
 
     def __init__(self, x_label: str = "", y_label: str = "") -> None:
-        super().__init__(enableMenu=False)
+        super().__init__()
         self.zoomed = False  # by the user, whose view then stays
         self._framed: tuple[Range, Range] | None = None
+        self.box = pg.ViewBox(enableMenu=False)
+        self.y_axis, self.x_axis = (pg.AxisItem(s, linkView=self.box) for s in ("left", "bottom"))
+        frame = pg.GraphicsWidget()
+        grid = QGraphicsGridLayout(frame)
+        grid.setContentsMargins(0, 6, 12, 0)
+        grid.setSpacing(0)
+        for item, place in ((self.y_axis, (0, 0)), (self.box, (0, 1)), (self.x_axis, (1, 1))):
+            grid.addItem(item, *place)
+        self.setCentralItem(frame)
         self.setMinimumSize(120, 60)
-        self.hideButtons()
-        self.getViewBox().sigRangeChangedManually.connect(self._keep_view)
-        self.getPlotItem().setContentsMargins(0, 6, 12, 0)
-        for side in ("left", "bottom"):
-            axis = self.getAxis(side)
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
+        self.box.sigRangeChangedManually.connect(self._keep_view)
+        for axis in (self.x_axis, self.y_axis):
             axis.enableAutoSIPrefix(False)  # a scaled axis is too easily misread
             axis.setStyle(maxTickLevel=0, tickLength=4, hideOverlappingLabels=False)
             axis.setTickDensity(1.2)
-        self.set_labels(x_label, y_label)
-        # pyqtgraph leaves room for a line of text between the numbers and the label.
-        self.getAxis("bottom").setStyle(
+        # pyqtgraph would leave a line's room between the numbers and the label.
+        self.x_axis.setStyle(
             autoExpandTextSpace=False, tickTextHeight=self.fontMetrics().height() - 3
         )
+        self.set_labels(x_label, y_label)
         self._restyle()
         theme.on_change(self._restyle)
 
     def set_labels(self, x_label: str, y_label: str) -> None:
         """Name the axes, in plain text."""
-        for side, text in (("bottom", x_label), ("left", y_label)):
-            axis, escaped = self.getAxis(side), html.escape(text)
-            if axis.labelText != escaped:
+        for axis, text in ((self.x_axis, x_label), (self.y_axis, y_label)):
+            if axis.labelText != (escaped := html.escape(text)):
                 axis.setLabel(escaped, color=theme.current().muted)
+
+    def addItem(self, item: QGraphicsItem) -> None:
+        """Add something that is drawn in the data's coordinates."""
+        self.box.addItem(item)
 
     def curve(self, **options: Any) -> pg.PlotCurveItem:
         """Add an empty line, which has gaps where its values are not finite."""
@@ -73,14 +91,13 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
                 y = bottom, top
         if not self.zoomed and (x, y) != self._framed:
             self._framed = x, y
-            pad = 0.025 * (x[1] - x[0]) or 1.0
-            self.setRange(xRange=(x[0] - pad, x[1] + pad), yRange=y, padding=0)
+            self.box.setRange(xRange=x, yRange=y, padding=0)
 
     def reset_view(self) -> None:
         if self._framed is None:
-            self.enableAutoRange()
+            self.box.enableAutoRange()
         elif self.zoomed:
-            self.setRange(xRange=self._framed[0], yRange=self._framed[1])
+            self.box.setRange(xRange=self._framed[0], yRange=self._framed[1], padding=0)
         self.zoomed = False
         self.view_reset.emit()
 
@@ -96,28 +113,28 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
     def _restyle(self) -> None:
         look = theme.current()
         self.setBackground(look.surface)
-        for side in ("left", "bottom"):
-            axis = self.getAxis(side)
+        for axis in (self.x_axis, self.y_axis):
             axis.setPen(pen(look.tint(look.muted, 0.6)))
             axis.setTextPen(look.muted)
 
 
 class Stroke(QGraphicsItem):
-    """A line that is new in every frame. It skips the bookkeeping that makes a curve item slow."""
+    """A line that is redrawn often. It skips the bookkeeping that makes a curve item slow."""
 
     def __init__(self, plot: Plot, *, smooth: bool = False) -> None:
         super().__init__()
         self.pen, self.path, self._smooth = QPen(), QPainterPath(), smooth
-        self._view = plot.getViewBox()
+        self._view = plot.box
         self._area = self._view.viewRect()
         self._view.addItem(self, ignoreBounds=True)
         self._view.sigRangeChanged.connect(lambda: self._fill_view())
 
     def draw(self, x: Floats, y: Floats) -> None:
-        if len(x):
+        """It has gaps where the values are not finite."""
+        if has_points := len(y) > 0 and bool(np.isfinite(y).any()):
             self.path = pg.arrayToQPath(x, y, connect="finite")
             self.update()
-        self.setVisible(len(x) > 0)
+        self.setVisible(has_points)
 
     def boundingRect(self) -> QRectF:
         return self._area

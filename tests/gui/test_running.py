@@ -50,6 +50,11 @@ def gate(monkeypatch):
     return Gate(monkeypatch)
 
 
+def points(stroke):
+    elements = map(stroke.path.elementAt, range(stroke.path.elementCount()))
+    return np.array([(element.x, element.y) for element in elements]).T
+
+
 def shots_shown(user):
     return user.page.status.bar.value()
 
@@ -78,7 +83,7 @@ def test_build_start_pause_resume_stop_reopen_export(user, gate):
     assert page.status.devices.text() == "Simulated rig: connected"
     assert (page.diagram.excited, page.diagram.active) == ({"2"}, {"2 -> <b>x</b>"})
     assert user.coefficients()["1 → 2", "x"][0] == "not determined"
-    assert page.shots.view.traces.getAxis("left").labelText == "measured (V)"
+    assert page.shots.view.traces.y_axis.labelText == "measured (V)"
 
     user.click("Pause")
     gate.allowed = 14
@@ -162,8 +167,8 @@ def test_a_slow_shot_draws_as_it_comes_and_the_key_stops_it(user, small):
     first = drawn()
     user.wait(lambda: drawn() > first)
     series = view.measured[0]
-    points = len(series.dots.data) if series.dots.isVisible() else series.line.path.elementCount()
-    assert points == drawn()
+    count = len(series.dots.data) if series.dots.isVisible() else series.line.path.elementCount()
+    assert count == drawn()
     assert shots_shown(user) == 0
     user.tab(user.window.switcher, "Set-up")
     user.window.activateWindow()
@@ -278,10 +283,10 @@ def test_one_click_runs_the_demo_in_either_theme(user, monkeypatch):
     assert user.page.subject.path.parent == user.folder / "home"
     plots = user.page.edges.plots
     user.wait(lambda: len(plots) == 2 and all(p.margin.text().startswith("±") for p in plots))
-    x, y = plots[1].estimate.getData()
+    x, y = points(plots[1].estimate)
     assert plots[1].title.text() == "1 → 2"
     assert y == pytest.approx(-2 * x + 1.25 * x**2, abs=2e-3)
-    assert plots[1].truth.getData()[1] == pytest.approx(-2 * x + 1.25 * x**2)
+    assert points(plots[1].truth)[1] == pytest.approx(-2 * x + 1.25 * x**2)
     assert plots[1].plot.grab().toImage().pixelColor(1, 1).lightness() > 200
     user.window.set_theme("dark")
     assert plots[1].plot.grab().toImage().pixelColor(1, 1).lightness() < 60

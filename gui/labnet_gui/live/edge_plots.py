@@ -12,7 +12,7 @@ from PySide6.QtWidgets import QCheckBox, QGraphicsPathItem, QGridLayout, QScroll
 from labnet_gui import theme
 from labnet_gui.live.legend import Legend
 from labnet_gui.live.pictures import EdgePicture
-from labnet_gui.plot import Plot, pen
+from labnet_gui.plot import Plot, Stroke, padded, pen
 from labnet_gui.widgets import ElidedLabel, Label, column, row
 
 _SMALLEST = QSize(215, 150)
@@ -24,9 +24,9 @@ class EdgePlot(QWidget):
         super().__init__()
         self.title, self.margin = ElidedLabel(kind="heading"), Label(tone="muted")
         self.plot, self.band = Plot(), QGraphicsPathItem()
-        self.plot.setMouseEnabled(False, False)  # the wheel scrolls through the edges
-        self.plot.addItem(self.band)
-        self.estimate, self.truth = (self.plot.curve(antialias=True) for _ in range(2))
+        self.plot.box.setMouseEnabled(False, False)  # the wheel scrolls through the edges
+        self.plot.box.addItem(self.band, ignoreBounds=True)
+        self.estimate, self.truth = (Stroke(self.plot, smooth=True) for _ in range(2))
         layout = column(row(self.title, self.margin, grow=self.title), self.plot, grow=self.plot)
         layout.setSpacing(0)
         self.setLayout(layout)
@@ -37,18 +37,15 @@ class EdgePlot(QWidget):
         known = np.isfinite(value + edge.margin)
         x, low, high = edge.x[known], (value - edge.margin)[known], (value + edge.margin)[known]
         shown = np.concatenate([value, truth, *([low, high] if relative else [])])
-        self.plot.frame((edge.x[0], edge.x[-1]), shown, steady=False)
-        bottom, top = self.plot.viewRange()[1]
+        self.plot.frame(padded(edge.x[0], edge.x[-1]), shown, steady=False)
+        bottom, top = self.plot.box.viewRange()[1]
         rim = np.clip(np.concatenate([low, high[::-1]]), 2 * bottom - top, 2 * top - bottom)
         self.band.setPath(pg.arrayToQPath(np.concatenate([x, x[::-1]]), rim))
         self.band.setPen(pg.mkPen(None))
         self.band.setBrush(pg.mkBrush(look.tint(look.accent, 0.3)))
-        self.estimate.setData(
-            edge.x, value, pen=pen(look.accent, 2), connect="finite", antialias=True
-        )
-        self.truth.setData(
-            edge.x, truth, pen=pen(look.text, dashed=True), connect="finite", antialias=True
-        )
+        self.estimate.pen, self.truth.pen = pen(look.accent, 2), pen(look.text, dashed=True)
+        self.estimate.draw(edge.x, value)
+        self.truth.draw(edge.x, truth)
         self.title.setText(edge.name.replace("->", "→"))
         without = "unbounded error" if np.isfinite(value).any() else "no estimate yet"
         self.margin.setText(f"±{edge.margin[known].max():.2g}" if known.any() else without)

@@ -9,7 +9,7 @@ from PySide6.QtWidgets import QWidget
 from labnet_gui import theme
 from labnet_gui.live.legend import Legend
 from labnet_gui.live.pictures import ErrorPoint
-from labnet_gui.plot import Plot, pen
+from labnet_gui.plot import Plot, Stroke, padded, pen
 from labnet_gui.widgets import column
 
 _MOST_POINTS = 200
@@ -22,14 +22,14 @@ class ErrorPlot(QWidget):
         self._target: float | None = None
         self.total = 0
         self.legend, self.plot = Legend(), Plot("shots", "coefficient error")
-        axis = self.plot.getAxis("left")
+        axis = self.plot.y_axis
         axis.tickStrings = lambda values, *_: [f"1e{value:.0f}" for value in values]
         axis.tickSpacing = lambda low, high, size: [
             (max(1, math.ceil((high - low) * 22 / size)), 0)
         ]
-        self.plot.setMouseEnabled(False, False)
+        self.plot.box.setMouseEnabled(False, False)
         self._goal, self._actual, self._typical, self._largest = (
-            self.plot.curve() for _ in range(4)
+            Stroke(self.plot, smooth=True) for _ in range(4)
         )
         self._latest = pg.ScatterPlotItem(size=6, pen=None)
         self.plot.addItem(self._latest)
@@ -61,8 +61,8 @@ class ErrorPlot(QWidget):
             (self._actual, shots, actual, "true rms", look.text, "dashed"),
             (self._goal, span, goal, "target", look.good, "dashed"),
         ):
-            line = pen(colour, 2 if curve is self._largest else 1.2, dashed=style == "dashed")
-            curve.setData(x, y, pen=line, connect="finite", antialias=True)
+            curve.pen = pen(colour, 2 if curve is self._largest else 1, dashed=style == "dashed")
+            curve.draw(x, y)
             if style == "line" or np.isfinite(y).any():
                 entries.append((name, colour, style))
         self.legend.set_entries(entries)
@@ -71,4 +71,4 @@ class ErrorPlot(QWidget):
         every = np.concatenate([largest, typical, actual, goal])
         every = every[np.isfinite(every)]
         decades = [np.floor(every.min()), np.ceil(every.max())] if len(every) else [-3, 0]
-        self.plot.frame((0, span[1]), np.array(decades), steady=False)
+        self.plot.frame(padded(*span), np.array(decades), steady=False)

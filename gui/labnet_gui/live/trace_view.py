@@ -11,7 +11,7 @@ from labnet.model.shot import Floats, Shot
 from labnet_gui import theme
 from labnet_gui.live.legend import Legend
 from labnet_gui.live.pictures import ShotPicture, Subject, envelope
-from labnet_gui.plot import Plot, Stroke, pen
+from labnet_gui.plot import Plot, Stroke, padded, pen
 from labnet_gui.widgets import column
 
 Line = tuple[Floats, Floats]
@@ -29,7 +29,7 @@ class _Series:
     def __init__(self, plot: Plot, symbol: str, size: int, width: float = 0) -> None:
         self.line, self._width = Stroke(plot), width
         self.dots = pg.ScatterPlotItem(symbol=symbol, size=size, pen=None)
-        plot.addItem(self.dots, ignoreBounds=True)
+        plot.box.addItem(self.dots, ignoreBounds=True)
 
     def set_colour(self, colour: str) -> None:
         self._pens = pen(colour, 0), pen(colour, self._width)
@@ -58,10 +58,10 @@ class TraceView(QWidget):
             QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
         )
         self.legend, self.traces, self.residuals = Legend(), Plot(), Plot()
-        self.traces.getAxis("bottom").setStyle(showValues=False)
+        self.traces.x_axis.setStyle(showValues=False)
         for plot in (self.traces, self.residuals):
-            plot.getAxis("left").setWidth(self.fontMetrics().horizontalAdvance("0" * 10))
-        self.residuals.setMouseEnabled(x=False)
+            plot.y_axis.setWidth(self.fontMetrics().horizontalAdvance("0" * 10))
+        self.residuals.box.setMouseEnabled(False, False)
         self._zero = Stroke(self.residuals)
         self.fading = [Stroke(self.traces) for _ in _FADES]
         self.measured = [_Series(self.traces, symbol, 6, 2.5) for symbol in _SYMBOLS]
@@ -74,7 +74,7 @@ class TraceView(QWidget):
         layout.setStretch(2, 3)
         self.setLayout(layout)
         self.sensor.activated.connect(self.redraw)
-        self.traces.getViewBox().sigRangeChangedManually.connect(self.redraw)
+        self.traces.box.sigRangeChangedManually.connect(self.redraw)
         self.traces.view_reset.connect(self.redraw)
         theme.on_change(self._restyle)
         self._restyle()
@@ -104,7 +104,9 @@ class TraceView(QWidget):
         nodes = self._nodes_on_show(picture.shot)
         traces = [picture.shot.traces[node] for node in nodes]
         ends = [0.0, self._horizon, *(t.times[at] for t in traces for at in (0, -1))]
-        span = self.traces.viewRange()[0] if self.traces.zoomed else (min(ends), max(ends))
+        span = (
+            self.traces.box.viewRange()[0] if self.traces.zoomed else padded(min(ends), max(ends))
+        )
         columns = max(50, self.traces.width() // 2)
 
         def cut(times: Floats, values: Floats) -> Line:
