@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, MutableMapping
 from contextlib import suppress
+from difflib import SequenceMatcher
 from os import PathLike
 from typing import Any, Self
 
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
-from tomlkit.items import InlineTable
+from tomlkit.items import Array, InlineTable, Item
 
 from labnet.campaign.campaign import Campaign
 from labnet.campaign.keys import Key, assign, plain, spelling, split_key
@@ -80,13 +81,22 @@ def _same(one: Any, other: Any) -> bool:
 def _rewrite(
     table: MutableMapping[str, Any], old: dict[str, Any], new: dict[str, Any], depth: int
 ) -> None:
-    for key in old.keys() - new.keys():
+    remarks = []  # of the lines that go, for a key that was only renamed
+    for key in [key for key in old if key not in new]:
+        if isinstance(item := table[key], Item) and item.trivia.comment:
+            remarks.append((old[key], item.trivia.comment))
         del table[key]
     for key, value in new.items():
         if key in old and _same(old[key], value):
             continue
-        if not isinstance(value, dict):
+        if isinstance(value, list) and key in old and isinstance(table[key], Array):
+            _rewrite_list(table[key], old[key], value)
+        elif not isinstance(value, dict):
             table[key] = value
+            moved = [remark for remark in remarks if key not in old and _same(remark[0], value)]
+            if moved and isinstance(item := table[key], Item):
+                item.comment(moved[0][1])
+                remarks.remove(moved[0])
         elif isinstance(old.get(key), dict):
             _rewrite(table[key], old[key], value, depth + 1)
         else:
@@ -94,3 +104,19 @@ def _rewrite(
             child = tomlkit.inline_table() if inline else tomlkit.table()
             _rewrite(child, {}, value, depth + 1)
             table[key] = child
+
+
+def _rewrite_list(array: Array, old: list[Any], new: list[Any]) -> None:
+    """Item by item, since each may have a line and a comment of its own."""
+    matcher = SequenceMatcher(None, list(map(repr, old)), list(map(repr, new)), autojunk=False)
+    for change, start, end, first, last in reversed(matcher.get_opcodes()):
+        if change == "equal":
+            continue
+        kept = min(end - start, last - first)
+        for at in reversed(range(start + kept, end)):
+            del array[at]
+        for offset, value in enumerate(new[first:last]):
+            if offset < kept:
+                array[start + offset] = value
+            else:
+                array.insert(start + offset, value)
