@@ -21,11 +21,11 @@ SETTINGS = {
     "experiment.shots": 40,
     "experiment.samples": 31,
     "experiment.interval": 0.02,
-    "simulation.noise": 0.003,
+    "simulation.noise": 0.02,
     "simulation.realtime": True,
     "network.units": dict.fromkeys("1234", "V"),
 }
-SHOT = 104
+SHOT = 110
 
 
 def wait_for(condition):
@@ -61,7 +61,7 @@ def main():
         wait_for(lambda: not window.isVisible())
         with Image.open(raw) as image:
             small = image.convert("RGB").quantize(
-                128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE
+                256, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE
             )
         small.save(Path(__file__).with_suffix(".png"), optimize=True)
     app.quit()

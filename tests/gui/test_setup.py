@@ -3,6 +3,8 @@
 import tomllib
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from PySide6.QtCore import Qt
 
 from labnet import Campaign
@@ -257,3 +259,35 @@ def test_dragging_between_nodes_joins_them(user):
     user.qtbot.mouseRelease(diagram, Qt.MouseButton.LeftButton, pos=end)
     assert user.setup.network.edges.rows.names[-1] == "1 -> 3"
     assert not diagram.paths["1 -> 3"].intersects(diagram.boxes["2"].adjusted(4, 4, -4, -4))
+
+
+ANNOTATED = """[network]
+edges = [
+  "1 -> 2",  # first valve
+  # the long pipe
+  "2 -> 3",  # second valve
+  "3 -> 4"  # the drain
+]
+[network.guess]
+"1 -> 2" = "x"  # from May
+"""
+
+
+def test_editing_the_graph_keeps_the_comments_of_what_stays():
+    draft = draft_of(ANNOTATED)
+    topology.add_edge(draft, "1", "3")
+    topology.rename_node(draft, "1", "inlet")
+    topology.remove_edge(draft, "2 -> 3")
+    text = " ".join(draft.snapshot.document().text.split())
+    for kept in ('"inlet -> 2", # first valve', "# the long pipe", "# the drain", '"x" # from May'):
+        assert kept in text
+    assert tomllib.loads(draft.snapshot.document().text) == draft.snapshot.data
+
+
+@given(st.lists(st.sampled_from(["1 -> 2", "2 -> 3", "3 -> 4", "a -> b", "b -> c"]), unique=True))
+def test_any_list_of_edges_is_written_without_losing_the_layout(edges):
+    draft = draft_of(ANNOTATED)
+    draft.set(topology.EDGES, edges)
+    text = draft.snapshot.document().text
+    assert tomllib.loads(text)["network"]["edges"] == edges
+    assert "# from May" in text
