@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +16,16 @@ from labnet.identification.solver import Scales, System, covariance_of, solve
 from labnet.model.shot import Floats, Indices, Mask, Range
 
 _ROUNDS = 12
-# As a chi-square, so the grid moves no unknown by more than a tenth of its standard error.
-_GRID_ERROR = 0.01
+_FEW_SAMPLES = 300
 _RIDGE = 0.01
+
+
+class _Precision(NamedTuple):
+    """When to stop. A chi-square of 0.01 moves no unknown by over a tenth of its error."""
+
+    step: float  # the chi-square that another step would gain
+    grid: float  # the chi-square of the forward model's error
+    noise: float  # the relative change in a sensor's noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,14 +120,12 @@ def settle(
     exits = like.exits if like else exit_times(data.problem, point, data.limits)
     problem = like.problem if like else data.problem.until(exits)
     noise, kept = (like.noise, like.kept) if like else _first_weights(data, problem, point, floors)
-    # A kink's error is local, so little of it looks like a change in the unknowns.
-    allowed = _GRID_ERROR * (1 if problem.network.is_smooth else 10)
+    precision = _precision(problem)
     for round_ in range(_ROUNDS):
         weights = kept[:, None] / noise**2
         slack = _slack(data, noise)
-        tolerance = slack * (1e-6 if problem.network.is_smooth else 1e-4)
         point, system, converged = solve(
-            problem, point, weights, scales, free=free, tolerance=tolerance
+            problem, point, weights, scales, free=free, tolerance=slack * precision.step
         )
         if not all(np.isfinite(part).all() for part in system[1:]):
             raise FloatingPointError
@@ -129,7 +135,9 @@ def settle(
         freedom = counts - influence.fitted
         found = np.sqrt(system.squares[kept].sum(axis=0) / np.maximum(freedom, 0.5))
         found = np.maximum(np.where(freedom > 0.5, found, noise), floors)
-        refined, grid_error = problem.refine(point, kept[:, None] / found**2, slack * allowed)
+        refined, grid_error = problem.refine(
+            point, kept[:, None] / found**2, slack * precision.grid
+        )
         grid_error = np.sqrt(grid_error / np.maximum(counts, 1))
         fit = Fit(
             problem, point, scales, free, system, covariance, undetermined,
@@ -138,7 +146,7 @@ def settle(
 
         # Below the arithmetic's own error, the residuals wander and no shot can stand out.
         exact = (found < np.maximum(100 * floors, 3 * grid_error)).all()
-        steady = np.abs(found / noise - 1).max() < (0.5 if exact else 1e-3)
+        steady = np.abs(found / noise - 1).max() < (0.5 if exact else precision.noise)
         noise = found
         judged = problem.counts.sum(axis=1) - problem.is_unknown.sum(axis=1)
         rescale = np.mean(fit.noise**2 / np.maximum(found, 100 * floors) ** 2)
@@ -152,6 +160,14 @@ def settle(
         if not converged or (steady and not refined and (kept == fit.kept).all()):
             break
     return fit
+
+
+def _precision(problem: Problem) -> _Precision:
+    if not problem.network.is_smooth:
+        return _Precision(1e-4, 0.1, 1e-3)  # a kink's error is local, and hardly moves an unknown
+    if problem.counts.sum() <= _FEW_SAMPLES:
+        return _Precision(1e-11, 1e-10, 1e-6)  # here five digits cost next to nothing
+    return _Precision(1e-6, 0.01, 1e-3)
 
 
 def _slack(data: Data, noise: Floats) -> float:

@@ -16,6 +16,7 @@ from labnet.model.network import Network
 from labnet.model.readout import Readout
 from labnet.model.shot import Floats, Indices, Mask, Shot
 
+_ROUNDING = 1e-12  # relative to the samples: no grid does better
 _BLOCK_ELEMENTS = 1 << 18  # a Jacobian block that stays in the processor's cache
 _MOST_KEPT_SAMPLES = 500_000  # with times of its own, a sample's readout takes about 300 bytes
 
@@ -175,10 +176,15 @@ class Problem:
 
         Returns whether any changed, and the sum of squared errors that is left, by sensor.
         """
-        changed, left = False, np.zeros(len(self.network.measured))
+        measured = self.network.measured
+        changed, left = False, np.zeros(len(measured))
         for batch in self.batches:
             share = allowed * self.counts[batch.rows].sum() / max(self.counts.sum(), 1)
             counted = weights[batch.rows] > 0
+            rounding = _ROUNDING**2 * sum(
+                np.vecdot(part.values, part.values) @ weights[batch.rows, measured.index(node)]
+                for node, part in batch.samples.items()
+            )
             finer = list(self.blocks(batch, point))
             while True:
                 errors = np.zeros(counted.shape)
@@ -187,7 +193,7 @@ class Problem:
                     errors[:, fine.sensor] += np.square(fine.residual - coarse.residual).sum(axis=1)
                 errors[~counted] = 0.0
                 finest = self.level(batch) + 2 >= len(self.dynamics.ladder(batch.forcing))
-                if finest or np.vdot(errors, weights[batch.rows]) <= share:
+                if finest or np.vdot(errors, weights[batch.rows]) <= share + rounding:
                     break
                 self.levels[batch], changed = self.level(batch) + 1, True
             left += errors.sum(axis=0)

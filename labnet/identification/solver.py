@@ -145,7 +145,7 @@ def solve(
         if quality > 1e-4:
             point, system, cost = trial, trial_system, trial_cost
             history.append(cost)
-            if len(history) > 10 and history[-11] - cost < max(0.01, 10 * tolerance):
+            if len(history) > 10 and history[-11] - cost < 10 * tolerance**0.5:
                 return Solution(point, system, True)  # a flat valley, whose errors will show it
         if quality > 0.5:
             damping = max(damping / (10 if quality > 0.9 else 3), _LEAST_DAMPING)

@@ -26,7 +26,8 @@ def _coarsened(held: HeldInput, most: int) -> HeldInput:
 def _condensed(trace: Trace, most: int) -> Trace:
     if len(trace.times) <= most:
         return trace
-    first = min(int(np.searchsorted(trace.times, 0.0)), len(trace.times) - most)
+    # From just after t = 0, so that no aperture reaches back across an impulse.
+    first = min(int(np.searchsorted(trace.times, 0.0, "right")), len(trace.times) - most)
     times, values = trace.times[first:], np.where(trace.usable, trace.values, np.nan)[first:]
     run = -(-len(times) // most)
     step = (times[-1] - times[0]) / max(len(times) - 1, 1)

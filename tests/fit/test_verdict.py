@@ -1,0 +1,123 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.reference import fire, true_states, true_values
+from labnet.identification.fitting import fit
+from labnet.model.shot import Pulse, ShotPlan
+
+
+def altered(shot, change):
+    traces = {n: replace(t, values=change(t.values, t.times)) for n, t in shot.traces.items()}
+    return replace(shot, traces=traces)
+
+
+def worst_pull(campaign, result):
+    return np.abs(
+        (result.values - true_values(campaign)) / result.covariance.diagonal() ** 0.5
+    ).max()
+
+
+def test_a_missing_term_is_blamed_on_its_edge(acquired):
+    campaign, shots = acquired("diamond")
+    short = ["x", "x^2", "x^3", "x^4", "sin(5*x)"]
+    wrong = campaign.with_settings({"network.dictionaries": {"1 -> 2": short, "1 -> 3": short}})
+    result = fit(wrong, shots)
+    assert result.converged
+    assert 'cannot describe the edge "1 -> 2"' in result.warnings[0]
+
+
+def test_a_sensor_offset_points_to_calibration(acquired):
+    campaign, shots = acquired("path3")
+    result = fit(campaign, [altered(shot, lambda y, _: y + 0.01) for shot in shots])
+    assert "likely cause is the rig" in result.warnings[0]
+    assert "labnet calibrate" in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "glitch",
+    [lambda y, t: y + 5, lambda y, t: 0 * y, lambda y, t: y + 0.05 * (t == t[4]), lambda y, t: -y],
+    ids=["failed reset", "no pulse", "spike", "reversed"],
+)
+def test_outlying_shots_are_named_and_do_not_bend_the_fit(acquired, glitch):
+    campaign, shots = acquired("path3")
+    peaks = [np.abs(shot.traces["3"].values).max() for shot in shots]
+    bad = {3, 20, 61, 77, int(np.argmax(peaks))}
+    result = fit(campaign, [altered(s, glitch) if s.index in bad else s for s in shots])
+    clean = fit(campaign, [shot for shot in shots if shot.index not in bad])
+    assert set(result.left_out) == bad
+    assert result.values == pytest.approx(clean.values, abs=1e-6)
+    assert result.warnings[0].startswith("Left out 5 outlying shots that the others contradict: 4,")
+
+
+def test_a_slightly_wrong_shot_of_high_leverage_is_found(acquired):
+    campaign, shots = acquired("path3")
+    largest = int(np.argmax([np.abs(shot.traces["3"].values).max() for shot in shots]))
+    shots = [altered(s, lambda y, _: 1.001 * y) if s.index == largest else s for s in shots]
+    assert set(fit(campaign, shots).left_out) == {largest}
+
+
+def test_pulses_that_vary_widen_the_errors(acquired):
+    campaign, shots = acquired("diamond", 1e-4)
+    rng = np.random.default_rng(1)
+    shots = [
+        replace(s, pulses={n: Pulse(p.area + rng.normal(0, 1e-4)) for n, p in s.pulses.items()})
+        for s in shots
+    ]
+    result = fit(campaign, shots)
+    assert "does not describe the data" in result.warnings[0]
+    assert worst_pull(campaign, result) < 4
+
+
+def test_terms_that_the_data_cannot_separate(acquired):
+    campaign, _ = acquired("path3")
+    shots = fire(
+        campaign,
+        [ShotPlan({"1": sign, "2": 0.1 * k}) for sign in (-1, 1) for k in range(10)],
+        seed=1,
+    )
+    result = fit(campaign, shots)
+    assert 'cannot separate or does not determine x on "1 -> 2"' in result.warnings[0]
+    assert result.to_dict()["edges"]["1 -> 2"]["x^3"]["stderr"] is None
+    assert result.edges["2 -> 3"].terms["x"].value == pytest.approx(-1, abs=1e-3)
+
+
+def test_checks_without_enough_data_are_skipped(acquired):
+    campaign, shots = acquired("path3")
+    small = campaign.with_settings({"network.dictionaries": {"1 -> 2": ["x", "x^2"]}})
+    result = fit(small, [shots[0], *shots[-3:]])
+    assert ("held-out shots", "skipped", "it needs at least 8 shots") in result.checks
+
+
+def test_samples_after_a_hidden_node_passes_its_limit_are_left_out(acquired):
+    campaign, shots = acquired("path3")
+    limited = campaign.with_settings({"experiment.limit": {"2": 3.0}})
+    times = shots[0].traces["3"].times
+    plans = [ShotPlan({node: pulse.area for node, pulse in s.pulses.items()}) for s in shots]
+    past = np.abs(true_states(campaign, plans, times)[:, 1]) > 3
+    spoilt = [altered(s, lambda y, _, s=s: np.where(past[s.index], 0.8 * y, y)) for s in shots]
+    result = fit(limited, spoilt)
+    expected = {row: np.flatnonzero(past[row]).tolist() for row in np.flatnonzero(past.any(axis=1))}
+    assert {index: at["3"].tolist() for index, at in result.left_out.items()} == expected
+    assert worst_pull(campaign, result) < 4
+    assert result.warnings[0].startswith(f"Left out {past.sum()} samples")
+
+
+def test_readings_at_a_rail_are_left_out(acquired):
+    campaign, shots = acquired("path3")
+    result = fit(campaign, [altered(shot, lambda y, _: y.clip(-5, 5)) for shot in shots])
+    assert worst_pull(campaign, result) < 4
+    assert [warning[:40] for warning in result.warnings] == [
+        'The readings of "3" stop at -5 and 5, so'
+    ]
+
+
+@pytest.mark.parametrize("name", ["path3", "diamond"])
+@pytest.mark.parametrize("noise", [1e-3, 0.0])
+def test_selection_finds_the_true_terms(acquired, name, noise):
+    campaign, shots = acquired(name, noise)
+    result, truth = fit(campaign, shots, select=True), true_values(campaign)
+    assert ((result.values != 0) == (np.abs(truth) > 1e-9)).all()
+    assert result.values == pytest.approx(truth, abs=1e-4)
+    assert result.warnings == ()
