@@ -20,7 +20,7 @@ class NoiseLevel(NamedTuple):
 
 
 class SensorSurvey(NamedTuple):
-    size: float  # the root mean square of the readings
+    size: float  # of a large reading, by a quantile that no runaway shot can inflate
     quantum: float  # the step between readings, or 0 if they are not on a scale
     smoothness: NoiseLevel | None  # an upper bound, where the signal itself is rough
     at_rest: NoiseLevel | None
@@ -37,7 +37,7 @@ def survey(shots: Sequence[Shot], node: str) -> SensorSurvey:
     most = max(_MOST_SAMPLES, _MOST_TRACES * _MOST_SAMPLES // (4 * len(having) + 1))
     times, values = _stacked([shot.traces[node] for shot in having], most)
     present = values[np.isfinite(values)]
-    size = float(np.sqrt(np.mean(present**2))) if present.any() else 1.0
+    size = float(np.quantile(np.abs(present[present != 0]), 0.8)) if present.any() else 1.0
     return SensorSurvey(size, _quantum(present), _smoothness(times, values), _at_rest(having, node))
 
 
@@ -75,6 +75,8 @@ def _smoothness(times: Floats, values: Floats) -> NoiseLevel | None:
         weights /= gaps[..., None]
         squares = values**2 / np.vecdot(weights, weights)
         squares = squares[np.isfinite(squares)]
+        if len(squares) and (typical := np.median(squares)):  # noise never strays this far
+            squares = squares[squares < 100 * typical]
         if len(squares) >= _LEAST_COUNT and (best is None or squares.mean() < best.sigma**2):
             # Neighbouring differences overlap, so they count for fewer independent ones.
             uncertainty = float(np.sqrt(np.sqrt(np.pi * order / 2 + 0.5) / (2 * len(squares))))

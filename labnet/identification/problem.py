@@ -182,7 +182,8 @@ class Problem:
             share = allowed * self.counts[batch.rows].sum() / max(self.counts.sum(), 1)
             counted = weights[batch.rows] > 0
             rounding = _ROUNDING**2 * sum(
-                np.vecdot(part.values, part.values) @ weights[batch.rows, measured.index(node)]
+                np.vecdot(part.values * part.used, part.values)
+                @ weights[batch.rows, measured.index(node)]
                 for node, part in batch.samples.items()
             )
             finer = list(self.blocks(batch, point))

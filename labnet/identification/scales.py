@@ -26,7 +26,9 @@ class Sizes:
                 poured = _extreme((rates * np.diff(forcing.edges)).cumsum(axis=1))
                 found[node].append(min(poured, _extreme(rates) * self._times[node], key=abs))
             for node, samples in batch.samples.items():
-                found[node].append(_extreme(samples.values))
+                # The median shot's peak, since one that ran away would set every scale.
+                peaks = samples.values[np.arange(forcing.shots), np.abs(samples.values).argmax(1)]
+                found[node].append(float(peaks[np.argsort(np.abs(peaks))[len(peaks) // 2]]))
         # Signed, so that a start can push each node the way that it was seen to go.
         self._peaks = {node: max(peaks, key=abs, default=0.0) for node, peaks in found.items()}
         fallback = max(self._peaks.values(), key=abs) or 1.0
