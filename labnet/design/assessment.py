@@ -81,7 +81,11 @@ def _actuator_findings(campaign: Campaign) -> Iterator[Finding]:
     network = campaign.model
     actuated = {node for device in campaign.devices.values() for node in device.actuates}
     needed = {node for stage in stages(network) for node in needed_nodes(network, stage, actuated)}
-    sensed = {node for device in campaign.devices.values() for node in device.measures}
+    sensed = {
+        node
+        for device in campaign.devices.values()
+        for node in (network.measured if device.driver == "simulated" else device.measures)
+    }
     for nodes, have, device, key in (
         (needed, actuated, "an actuator", "actuates"),
         (set(network.measured), sensed, "a sensor", "measures"),

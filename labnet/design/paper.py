@@ -17,6 +17,7 @@ from labnet.model.shot import Floats, Mask, ShotPlan
 from labnet.model.stages import Stage, edges_of, path_gains, stages
 
 SMALL_BATCH = 10  # where a goal may end the run at any batch
+_LARGEST_BATCH = 2000
 _CAUTIONS = (20.0, 2.0)  # for a stage's first batches under a limit: the very first is tiny
 
 
@@ -57,14 +58,17 @@ def has_goal(campaign: Campaign) -> bool:
 def short_pass(campaign: Campaign) -> list[int]:
     """By stage, just enough shots for a first estimate."""
     network, shots = campaign.model, campaign.require_experiment().shots
-    return [min(2 * unknowns(network, stage) + 3, shots) for stage in stages(network)]
+    sizes = [unknowns(network, stage) for stage in stages(network)]
+    return [min(2 * size + 3, max(size + 1, shots // 2), shots) for size in sizes]
 
 
 def one_pass(campaign: Campaign, counts: Sequence[int]) -> Iterator[Batch]:
     """Each stage in turn. Under a limit it comes in growing batches, as each makes more safe."""
     network, planned = campaign.model, stages(campaign.model)
     if campaign.experiment.limit is None:
-        yield from (Batch(number, count) for number, count in enumerate(counts))
+        for number, count in enumerate(counts):
+            for done in range(0, count, _LARGEST_BATCH):
+                yield Batch(number, min(count - done, _LARGEST_BATCH))
         return
     # From the sinks upwards, so that all that lies below a tail is known before it is excited.
     for number in sorted(range(len(planned)), key=lambda n: -network.nodes.index(planned[n].tail)):
@@ -73,7 +77,7 @@ def one_pass(campaign: Campaign, counts: Sequence[int]) -> Iterator[Batch]:
         left, cautions = counts[number], iter(_CAUTIONS)
         while left:
             done = counts[number] - left
-            count = max(least, done * 2 // 3) if done else min(least, 2)
+            count = max(least, min(done * 2 // 3, _LARGEST_BATCH)) if done else min(least, 2)
             count = count if left - count >= least else left
             left -= count
             yield Batch(number, count, next(cautions, 1.0), last=not left)
