@@ -4,6 +4,7 @@ The difference of two shots is noise, unless something changed. A change is smoo
 compares the difference's smooth part with its rest, and needs no model and no known noise level.
 """
 
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from itertools import chain
 
@@ -31,6 +32,30 @@ class _Baseline:
     last_fired: int
 
 
+class _Scatter:
+    """One sensor's noise in a difference, pooled over every reference so far."""
+
+    def __init__(self) -> None:
+        self._squares = self._count = self._spread = 0.0
+        self._uses: Counter[int] = Counter()
+
+    def add(self, residuals: Floats, freedom: int, baseline: int) -> None:
+        self._squares += float(residuals @ residuals)
+        self._count += freedom
+        # Differences from one baseline share its noise, so each says less than a fresh one.
+        self._spread += freedom * (1 + self._uses[baseline] / 2)
+        self._uses[baseline] += 1
+
+    @property
+    def variance(self) -> float:
+        return max(self._squares / self._count, 1e-200)
+
+    @property
+    def freedom(self) -> float:
+        """By Satterthwaite's rule."""
+        return self._count**2 / self._spread
+
+
 class DriftWatch:
     """Depends only on the shots that it is shown, so a resumed run rebuilds it from the file.
 
@@ -41,7 +66,7 @@ class DriftWatch:
     def __init__(self, campaign: Campaign) -> None:
         self._campaign = campaign
         self._baselines: dict[tuple[str, bool], list[_Baseline]] = {}
-        self._scatter: dict[str, tuple[float, int]] = {}  # by sensor: squares, degrees of freedom
+        self._scatter: defaultdict[str, _Scatter] = defaultdict(_Scatter)
         self._tests = 0
         self._has_warned = False
 
@@ -78,14 +103,12 @@ class DriftWatch:
             if len(times) < 2:
                 continue
             smooth, rank = _smooth_part(times, mean, difference)
-            squares, freedom = self._scatter.get(node, (0.0, 0))
-            squares += float(np.sum((difference - smooth) ** 2))
-            freedom += len(times) - rank
-            self._scatter[node] = squares, freedom
-            ratio = float(smooth @ smooth) / rank / max(squares / freedom, 1e-200)
+            scatter = self._scatter[node]
+            scatter.add(difference - smooth, len(times) - rank, baseline.index)
+            ratio = float(smooth @ smooth) / rank / scatter.variance
             change, response = _rms(smooth), _rms(mean)
             excused = _NEGLIGIBLE * response + _delivery_error(baseline, repeat, node, times, mean)
-            if change > excused and fdtrc(rank, freedom, ratio) < level:
+            if change > excused and fdtrc(rank, scatter.freedom, ratio) < level:
                 self._has_warned = True
                 return (
                     f"The rig has drifted: shot {baseline.index + 1}, repeated as a reference "
