@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 from labnet.identification.fitting import fit
 
-from benchmarks.reference import run_design, true_values
+from benchmarks.reference import random_campaign, run_design, true_values
 from labnet.campaign import Campaign
 from labnet.campaign.examples import packaged_examples
 
@@ -28,6 +28,16 @@ def measure(campaign, seeds):
     return {method: np.swapaxes(rows, 0, 1) for method, rows in found.items()}
 
 
+def random_dags(count):
+    """The derivative method's error on each, without noise."""
+    settings = {"derivatives.window": 20, "derivatives.degree": 10}
+    for seed in range(count):
+        campaign = random_campaign(seed, 5 + seed % 4, noise=0.0, interval=0.01, samples=20)
+        campaign = campaign.with_settings(settings)
+        values = fit(campaign, run_design(campaign), method="derivative").values
+        yield np.sqrt(np.mean((values - true_values(campaign)) ** 2))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
@@ -46,6 +56,9 @@ def main():
                 f"{noise:<8g} {theirs or '-':>7} {np.sqrt(np.mean(errors**2)):10.2g} "
                 f"{by_count:10.2g} {cover:>9} {np.sqrt(np.mean(found['trajectory'][0] ** 2)):10.2g}"
             )
+    errors = list(random_dags(seeds))
+    print(f"\n{seeds} random DAGs of 5 to 8 nodes, by the derivative method without noise:")
+    print(f"median error {np.median(errors):.1g}, worst {max(errors):.1g}")
 
 
 if __name__ == "__main__":

@@ -126,7 +126,8 @@ class _Pool:
         if not self._effects:
             return np.zeros(0, dtype=np.intp)
         effects, root = np.concatenate(self._effects), self._belief.root
-        root, picked = root / np.abs(root).max(), []
+        root = root / np.abs(root).max()
+        picked: list[int] = []
         for _ in range(min(count, len(effects))):
             moves = effects @ root.T
             gram = effects @ effects.swapaxes(1, 2)

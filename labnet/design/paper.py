@@ -1,7 +1,7 @@
 """The paper's design: Algorithms 1 and 2, with uniform draws."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,7 +21,8 @@ _LARGEST_BATCH = 2000
 _CAUTIONS = (20.0, 2.0)  # for a stage's first batches under a limit: the very first is tiny
 
 
-class Batch(NamedTuple):
+@dataclass(frozen=True)
+class Batch:
     stage: int
     count: int
     caution: float = 1.0  # see learn()
@@ -89,7 +90,7 @@ def staged_batch(progress: Progress, batches: Iterable[Batch]) -> list[ShotPlan]
     for batch in batches:
         end += batch.count
         if end > progress.fired:
-            left = batch._replace(count=end - progress.fired)
+            left = replace(batch, count=end - progress.fired)
             return stage_shots(progress, left, _belief(progress, batch))
     return []
 

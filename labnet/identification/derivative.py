@@ -22,6 +22,7 @@ from labnet.identification.derivative_shots import (
     require_applicable,
     states,
 )
+from labnet.identification.findings import listed
 from labnet.identification.result import Estimate, Result
 from labnet.model.identifiability_terms import dependent_columns
 from labnet.model.imperfections import Imperfection, Prior
@@ -153,7 +154,8 @@ class _Solution:
             known, gradient = time_derivative(
                 network, self.values, self.starts[rows], sensor, level.order, self.rig
             )
-            spreads.append(found.noise * np.linalg.norm(found.weights, axis=1))
+            # A shot that the filter follows poorly counts for less.
+            spreads.append(np.hypot(found.stderr, found.bias))
             targets.append((found.values - known) / spreads[-1])
             gradients.append(gradient / spreads[-1][:, None])
         target, gradient = np.concatenate(targets), np.vstack(gradients)
@@ -191,13 +193,8 @@ class _Solution:
         if excess < 1 + 2 / np.sqrt(spare):
             return 1.0
         measured = all(block.found.noise_known for block in level.blocks)
-        misfit = np.concatenate(
-            [
-                b.found.values / b.found.noise / np.linalg.norm(b.found.weights, axis=1)
-                for b in level.blocks
-            ]
-        )
-        if measured and excess > 2 + 4 / np.sqrt(spare) and excess > 1e-4 * np.std(misfit):
+        signal = np.concatenate([b.found.values / b.found.stderr for b in level.blocks])
+        if measured and excess > 2 + 4 / np.sqrt(spare) and excess > 1e-4 * np.std(signal):
             edges = ", ".join(f'"{edge}"' for edge in level.edges)
             self.warnings.append(
                 f"Derivative {level.order} scatters {excess:.3g} times more than the noise "
@@ -216,7 +213,7 @@ def _require_rank(network: Network, regressors: Floats, target: Floats, columns:
     enough = len(regressors) > len(columns)
     loose = columns[dependent_columns(regressors)] if enough else columns
     if len(loose):
-        names = ", ".join(network.labels[at] for at in loose[:6]) + ", ..." * (len(loose) > 6)
+        names = listed(network.labels[at] for at in loose)
         raise InputError(
             f"Too few shots for the derivative method to settle {names}. Each stage needs more "
             "shots than coefficients, from different initial conditions of its nodes. Take more "

@@ -25,6 +25,10 @@ class Derivatives:
     noise: float
     noise_known: bool  # False if no sample was left over to measure it
 
+    @property
+    def stderr(self) -> Floats:
+        return self.noise * np.linalg.norm(self.weights, axis=1)
+
 
 class _Polynomials:
     """Least-squares polynomials of every degree up to `top` through each trace's first samples."""
