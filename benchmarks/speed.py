@@ -115,8 +115,8 @@ def compare(name):
             seconds, values = timed(lambda rival=rival: rival(start), 3)
             if lands(values):
                 print(
-                    f"  {label} {setting:g}: {1e3 * seconds:.0f} ms, {seconds / ours:.1f} times the "
-                    f"fit and {seconds / whole:.1f} times the whole identification"
+                    f"  {label} {setting:g}: {1e3 * seconds:.0f} ms, {seconds / ours:.1f} times "
+                    f"the fit and {seconds / whole:.1f} times the whole identification"
                 )
                 break
         else:

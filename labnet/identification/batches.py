@@ -54,14 +54,14 @@ class Batch:
         if np.isposinf(times).all():
             return [self]
         ends = np.max([part.take(everything, times).ends() for part in self.samples.values()], 0)
-        latest = (ends == ends.max()) & (ends > 0)
+        latest = (ends == ends.max()) & (ends >= 0)
         return [
             Batch(
                 self.rows[rows],
                 self.forcing.take(rows, ends[rows] + margin),
                 {node: part.take(rows, times[rows]) for node, part in self.samples.items()},
             )
-            for rows in map(np.flatnonzero, (latest, ~latest & (ends > 0)))
+            for rows in map(np.flatnonzero, (latest, ~latest & (ends >= 0)))
             if rows.size
         ]
 
@@ -101,8 +101,8 @@ def _batch(network: Network, shots: Sequence[Shot], rows: Indices, margin: float
         if any(len(shot.traces.get(node, _NO_TRACE).times) for shot in members)
     }
     ends = np.max([part.ends() for part in samples.values()], axis=0)
-    if not (ends > 0).all():  # a shot with nothing after t = 0 says nothing about an edge
-        return _batch(network, shots, rows[ends > 0], margin) if (ends > 0).any() else []
+    if not (usable := ends >= 0).all():
+        return _batch(network, shots, rows[usable], margin) if usable.any() else []
     extra = _graded_times(samples) if network.looped else []
     return [Batch(rows, forcing_of(members, ends + margin, extra), samples)]
 

@@ -56,10 +56,10 @@ def suspects(fit: Fit) -> Suspects:
 
     rows = np.flatnonzero(fit.kept)
     rows = rows[:: 1 + len(rows) // _MOST_SHOTS]
-    problem = Problem.of(wider, [fit.problem.shots[row] for row in rows], prior)
+    problem = Problem.of(wider, [fit.problem.shots[row] for row in rows.tolist()], prior)
     problem = problem.until(fit.exits[rows])
     states = [fit.problem.dynamics.unknown_nodes.index(n) for n in problem.dynamics.unknown_nodes]
-    point = Point(problem.point(values).unknowns, fit.point.initial[np.ix_(rows, states)])
+    point = Point(problem.point(values).unknowns, fit.point.initial[rows][:, states])
     problem.refine(point, fit.weights[rows], 0.01 * problem.counts.sum())
     system = linearize(problem, point, fit.weights[rows])
     hessian, gradient, _ = system.reduced()

@@ -35,6 +35,13 @@ class Data:
     problem: Problem
     limits: Mapping[str, Range]
     sensors: Sequence[SensorSurvey]
+    # For an interim fit, how far each node will be driven. It keeps the values plausible there,
+    # though the first shots are tiny. Such a fit may be rough.
+    planned: Mapping[str, float] | None
+
+    @property
+    def interim(self) -> bool:
+        return self.planned is not None
 
     @cached_property
     def least_misfit(self) -> Floats:
@@ -120,12 +127,18 @@ def settle(
     exits = like.exits if like else exit_times(data.problem, point, data.limits)
     problem = like.problem if like else data.problem.until(exits)
     noise, kept = (like.noise, like.kept) if like else _first_weights(data, problem, point, floors)
-    precision = _precision(problem)
+    precision, ridge = _precision(data), _RIDGE if data.interim else 0.0
     for round_ in range(_ROUNDS):
         weights = kept[:, None] / noise**2
         slack = _slack(data, noise)
         point, system, converged = solve(
-            problem, point, weights, scales, free=free, tolerance=slack * precision.step
+            problem,
+            point,
+            weights,
+            scales,
+            free=free,
+            ridge=ridge,
+            tolerance=slack * precision.step,
         )
         if not all(np.isfinite(part).all() for part in system[1:]):
             raise FloatingPointError
@@ -162,7 +175,10 @@ def settle(
     return fit
 
 
-def _precision(problem: Problem) -> _Precision:
+def _precision(data: Data) -> _Precision:
+    problem = data.problem
+    if data.interim:
+        return _Precision(1e-2, 0.1 if problem.network.is_smooth else 1.0, 0.05)
     if not problem.network.is_smooth:
         return _Precision(1e-4, 0.1, 1e-3)  # a kink's error is local, and hardly moves an unknown
     if problem.counts.sum() <= _FEW_SAMPLES:

@@ -60,7 +60,7 @@ def misfit_warning(fit: Fit, failed: Sequence[Check], *, calibrated: bool) -> st
 def data_warnings(data: Data, fit: Fit) -> Iterator[str]:
     shots, network = fit.problem.shots, fit.problem.network
     if not fit.kept.all():
-        numbers = [shots[row].index + 1 for row in np.flatnonzero(~fit.kept)]
+        numbers = [shots[row].index + 1 for row in np.flatnonzero(~fit.kept).tolist()]
         yield (
             f"Left out {len(numbers)} outlying shot{'s' * (len(numbers) > 1)} that the others "
             f"contradict: {listed(numbers)}. Look for a glitch or a failed reset there. If they "
@@ -103,8 +103,8 @@ def unknown_warnings(result: Result, fit: Fit, rival: Fit | None) -> Iterator[st
         )
     if vague := list(_vague_terms(result)):
         yield (
-            f"The data can hardly separate {listed(vague)}: each is uncertain by more than its whole "
-            "edge. Use fewer terms, a wider amplitude or more shots."
+            f"The data can hardly separate {listed(vague)}: each is uncertain by more than its "
+            "whole edge. Use fewer terms, a wider amplitude or more shots."
         )
     if rival is not None:
         apart = np.abs(rival.point.unknowns - fit.point.unknowns)[: network.size]

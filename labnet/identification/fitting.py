@@ -58,6 +58,5 @@ def _require_known_nodes(campaign: Campaign, shots: Sequence[Shot]) -> None:
     nodes = campaign.model.nodes
     excited = {node for shot in shots for node in (*shot.pulses, *shot.inputs)}
     for node in sorted(excited.difference(nodes)):
-        raise InputError(
-            f'The shots excite the node "{node}", which the network lacks. {did_you_mean(node, nodes)}'
-        )
+        hint = did_you_mean(node, nodes)
+        raise InputError(f'The shots excite the node "{node}", which the network lacks. {hint}')

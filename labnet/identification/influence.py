@@ -26,7 +26,7 @@ class Influence(NamedTuple):
 def _by_shot(
     problem: Problem, batch: Batch, point: Point, precision: Floats, kept: Mask, covariance: Floats
 ) -> tuple[Indices, Floats, Floats]:
-    """A batch's columns, each shot's products of [Jacobian, residual], and the sensors' leverage."""
+    """A batch's columns, each shot's products of [Jacobian, residual], and sensors' leverage."""
     size = len(covariance)
     sums: dict[int, tuple[Indices, Floats]] = {}
     for block in problem.blocks(batch, point, jacobian=True):
@@ -46,7 +46,7 @@ def _by_shot(
         leverage[sensor] = np.vdot(reduced.sum(axis=0), covariance[np.ix_(shared, shared)])
     blown = ~np.isfinite(total).all(axis=(1, 2))
     total[blown] = 0.0
-    total = _without_states(total, np.count_nonzero(columns < size))
+    total = _without_states(total, int(np.sum(columns < size)))
     total[blown, -1, -1] = np.inf
     return columns[columns < size], total, leverage
 
@@ -76,7 +76,7 @@ def influence_of(
         inside, block = kept[batch.rows], covariance[np.ix_(columns, columns)]
         hat, gradient = products[:, :-1, :-1] @ block, products[:, :-1, -1]
         # Just short of 1: a shot that alone fixes an unknown cannot be predicted without itself.
-        sign = np.where(inside, 1 - 1e-6, -1.0)
+        sign = np.where(inside, 0.995, -1.0)
         others = np.eye(len(columns)) - sign[:, None, None] * hat
         pull = np.linalg.solve(others, gradient[..., None])[..., 0]
         moved = np.vecdot(gradient @ block, pull)

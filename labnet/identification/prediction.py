@@ -14,7 +14,7 @@ from labnet.identification.scales import Sizes
 from labnet.identification.solver import solve
 from labnet.model.forward import propagate
 from labnet.model.imperfections import Prior
-from labnet.model.shot import Floats, Shot, Trace
+from labnet.model.shot import Floats, Mask, Shot, Trace
 
 if TYPE_CHECKING:
     from labnet.identification.result import Result
@@ -58,7 +58,7 @@ def score(result: "Result", shots: Sequence[Shot], *, warmup: int = 0) -> Score:
     """The error of a free simulation, whose unknown states come from the first samples alone."""
     if warmup < 0:
         raise InputError("The warm-up is a number of samples: give 0 or more.")
-    predictions = _predict(result, shots, _warm_up(result, shots, warmup))
+    predictions = _predict(result, shots, [_initial_state(result, shot, warmup) for shot in shots])
     errors: dict[str, list[Floats]] = {}
     for shot, predicted in zip(shots, predictions, strict=True):
         for node, values in predicted.items():
@@ -84,7 +84,7 @@ def _rms(values: Floats) -> float:
         return float(np.nan_to_num(np.sqrt(np.mean(values**2)), nan=np.inf, posinf=np.inf))
 
 
-def _is_warmup(trace: Trace, count: int) -> Floats:
+def _is_warmup(trace: Trace, count: int) -> Mask:
     return np.cumsum(np.isfinite(trace.values) & (trace.times >= 0)) <= count
 
 
@@ -125,12 +125,8 @@ def _predict(
     return readings
 
 
-def _warm_up(result: "Result", shots: Sequence[Shot], count: int) -> list[dict[str, float]]:
-    """Each shot's unknown initial states, fitted to its first samples with the model held."""
-    return [_initial_state(result, shot, count) for shot in shots]
-
-
 def _initial_state(result: "Result", shot: Shot, count: int) -> dict[str, float]:
+    """The shot's unknown initial states, fitted to its first samples with the model held."""
     unknown = [node for node, pulse in shot.pulses.items() if np.isnan(pulse.area)]
     if not unknown:
         return {}

@@ -16,6 +16,7 @@ from labnet.model.network import Network
 from labnet.model.readout import Readout
 from labnet.model.shot import Floats, Indices, Mask, Shot
 
+_INSTANT = 1e-30  # so that a shot sampled only at t = 0 still has a panel
 _ROUNDING = 1e-12  # relative to the samples: no grid does better
 _BLOCK_ELEMENTS = 1 << 18  # a Jacobian block that stays in the processor's cache
 _MOST_KEPT_SAMPLES = 500_000  # with times of its own, a sample's readout takes about 300 bytes
@@ -63,7 +64,7 @@ class Problem:
         unknown = {n for shot in shots for n, p in shot.pulses.items() if p.area != p.area}
         dynamics = Dynamics(network, prior.names, tuple(n for n in network.nodes if n in unknown))
         latest = prior.mean + 4 * np.sqrt(np.diag(prior.covariance))
-        margin = float(latest[[kind == "latency" for kind, _ in prior.names]].max(initial=0))
+        margin = float(latest[[kind == "latency" for kind, _ in prior.names]].max(initial=_INSTANT))
         return cls(shots, dynamics, prior, margin, batches_of(network, shots, margin))
 
     def until(self, times: Floats) -> "Problem":
@@ -160,7 +161,7 @@ class Problem:
         for node, samples in batch.samples.items():
             if node not in paths:
                 at_rest = np.zeros((len(batch.rows), space.grid.panels, space.grid.size))
-                paths[node] = Path(at_rest, np.zeros(0, dtype=np.intp), at_rest[None][:0])
+                paths[node] = Path(at_rest, np.zeros(0, dtype=np.intp), None)
             yield from self._read(space, node, samples, paths[node], raw, jacobian)
 
     def squares(self, point: Point) -> Floats:
@@ -186,7 +187,7 @@ class Problem:
                 @ weights[batch.rows, measured.index(node)]
                 for node, part in batch.samples.items()
             )
-            finer = list(self.blocks(batch, point))
+            finer, blown = list(self.blocks(batch, point)), 0
             while True:
                 errors = np.zeros(counted.shape)
                 coarser, finer = finer, list(self.blocks(batch, point, finer=1))
@@ -194,7 +195,9 @@ class Problem:
                     errors[:, fine.sensor] += np.square(fine.residual - coarse.residual).sum(axis=1)
                 errors[~counted] = 0.0
                 finest = self.level(batch) + 2 >= len(self.dynamics.ladder(batch.forcing))
-                if finest or np.vdot(errors, weights[batch.rows]) <= share + rounding:
+                # Too coarse a grid can look like a blow-up, but not three rungs running.
+                blown = blown + 1 if not np.isfinite(errors).all() else 0
+                if finest or blown == 3 or np.vdot(errors, weights[batch.rows]) <= share + rounding:
                     break
                 self.levels[batch], changed = self.level(batch) + 1, True
             left += errors.sum(axis=0)
@@ -225,7 +228,9 @@ class Problem:
             residual = samples.values[:, part] - gain * state
             if offset:
                 residual -= offset
-            slopes = read(path.sensitivity) if jacobian else np.zeros((0, *used.shape))
+            slopes = np.zeros((0, *used.shape))
+            if jacobian and path.sensitivity is not None:
+                slopes = read(path.sensitivity)
             if gain != 1:
                 slopes *= gain
             if extra:

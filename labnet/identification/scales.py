@@ -13,9 +13,14 @@ from labnet.model.shot import Floats
 class Sizes:
     """How large each node gets, given the time that each one with a self-loop takes to drain."""
 
-    def __init__(self, problem: Problem, drain_times: Mapping[str, float] | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        planned: Mapping[str, float] | None = None,
+        drain_times: Mapping[str, float] | None = None,
+    ) -> None:
         self._problem, network = problem, problem.network
-        self.horizon = float(np.median([batch.forcing.edges.max() for batch in problem.batches]))
+        self.horizon = float(np.median([np.ptp(batch.forcing.edges) for batch in problem.batches]))
         self._times = dict.fromkeys(network.nodes, self.horizon) | dict(drain_times or {})
         found: dict[str, list[float]] = {node: [] for node in network.nodes}
         for batch in problem.batches:
@@ -29,6 +34,8 @@ class Sizes:
                 # The median shot's peak, since one that ran away would set every scale.
                 peaks = samples.values[np.arange(forcing.shots), np.abs(samples.values).argmax(1)]
                 found[node].append(float(peaks[np.argsort(np.abs(peaks))[len(peaks) // 2]]))
+        for node, peak in (planned or {}).items():
+            found[node].append(peak)
         # Signed, so that a start can push each node the way that it was seen to go.
         self._peaks = {node: max(peaks, key=abs, default=0.0) for node, peaks in found.items()}
         fallback = max(self._peaks.values(), key=abs) or 1.0

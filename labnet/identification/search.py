@@ -25,14 +25,16 @@ _LEAST_STARTS = 6
 _SAME_FIT = 6.0  # a difference in chi-square that the data cannot decide
 
 
-def search(data: Data, start: Floats | None, *, brief: bool) -> tuple[Fit, Fit | None] | None:
+def search(data: Data, start: Floats | None) -> tuple[Fit, Fit | None] | None:
     """The best fit, and a rival that fits as well with other values. None if all blew up."""
     network, problem = data.problem.network, data.problem
     pinned = set(network.measured).union(*(batch.forcing.jumps for batch in problem.batches))
     pinned = pinned.union(*(batch.forcing.rates for batch in problem.batches))
     # With few shots, or nodes that nothing pins, a good fit may still not be the only one.
-    decisive = brief or (len(problem.shots) >= 20 and all(e.tail in pinned for e in network.edges))
-    starts = _starts(data, start, 0 if brief else _DRAWN_STARTS[decisive])
+    decisive = data.interim or (
+        len(problem.shots) >= 20 and all(e.tail in pinned for e in network.edges)
+    )
+    starts = _starts(data, start, 0 if data.interim else _DRAWN_STARTS[decisive])
     fits: list[Fit] = []
     for point, scales in starts if decisive else _promising(data, starts):
         if any(_distance(fit, point) < 1 for fit in fits):
@@ -71,7 +73,7 @@ def _promising(data: Data, starts: Iterable[Start]) -> list[Start]:
 def _starts(data: Data, start: Floats | None, drawn: int) -> Iterator[Start]:
     """Points near a minimum, the likeliest first."""
     problem, network = data.problem, data.problem.network
-    sizes = Sizes(problem)
+    sizes = Sizes(problem, data.planned)
     scales, zero = sizes.scales(), problem.point(network.starting_values())
     if start is not None:
         yield _grow(data, problem.point(np.nan_to_num(start)), scales, _BRISK), scales
@@ -83,7 +85,7 @@ def _starts(data: Data, start: Floats | None, drawn: int) -> Iterator[Start]:
     # A Latin hypercube, so that each node is tried as a fast one and as a slow one.
     spans = rng.permuted(np.tile(np.geomspace(fastest, 1, drawn), (len(network.looped), 1)), axis=1)
     for attempt, drain_times in enumerate(spans.T * sizes.horizon):
-        sizes = Sizes(problem, dict(zip(network.looped, drain_times, strict=True)))
+        sizes = Sizes(problem, data.planned, dict(zip(network.looped, drain_times, strict=True)))
         point, scales = sizes.start(rng, wild=attempt >= drawn // 2), sizes.scales()
         if network.looped and attempt % 4 < 3:  # a node that drains forgets, so all of it can count
             for free in _widening(network, len(point.unknowns)):
@@ -160,7 +162,7 @@ def _distance(fit: Fit, point: Point) -> float:
 
 
 def _deviance(data: Data, problem: Problem, point: Point) -> float:
-    """Minus twice the log-likelihood, with a noise for each shot so that an outlier counts little."""
+    """Minus twice the log-likelihood, with a noise by shot so that an outlier counts little."""
     squares = np.nan_to_num(problem.squares(point), nan=1e300, posinf=1e300)
     misfit = squares / np.maximum(problem.counts, 1) + data.least_misfit
     return float(np.vdot(problem.counts, np.log(misfit)))
@@ -169,7 +171,7 @@ def _deviance(data: Data, problem: Problem, point: Point) -> float:
 def _choose(data: Data, fits: list[Fit]) -> tuple[Fit, Fit | None]:
     if len(fits) == 1:
         return fits[0], None
-    # Compare on the samples that most fits use, or one could win by declaring the rest out of range.
+    # Compare on the samples that most fits use, or one could win by calling the rest out of range.
     common = data.problem.until(np.median([fit.exits for fit in fits], axis=0))
     scores = []
     for fit in fits:

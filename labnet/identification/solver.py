@@ -30,6 +30,7 @@ class System(NamedTuple):
     own_hessian: Floats  # (shots, states, states)
     coupling: Floats  # (shots, states, unknowns)
     own_gradient: Floats
+    felt: Mask  # the unknowns that move any sample, or that a calibration holds
 
     def reduced(self, damping: Floats | float = 0.0) -> tuple[Floats, Floats, Floats]:
         """The equations in the unknowns alone, and the inverse of each shot's own block."""
@@ -50,7 +51,7 @@ class Solution(NamedTuple):
 def damped_inverse(matrices: Floats, damping: Floats | float = 0.0) -> Floats:
     diagonal = np.diagonal(matrices, axis1=-2, axis2=-1)
     added = damping + 100 * _JITTER * diagonal + 1e-150
-    return np.linalg.inv(matrices + added[..., None] * np.eye(matrices.shape[-1]))
+    return np.asarray(np.linalg.inv(matrices + added[..., None] * np.eye(matrices.shape[-1])))
 
 
 def _weighted_blocks(
@@ -88,7 +89,8 @@ def linearize(problem: Problem, point: Point, weights: Floats) -> System:
         change = problem.to_columns
         hessian, gradient = change.T @ hessian @ change, change.T @ gradient
         coupling = coupling @ change
-    return System(squares, hessian, gradient, own[..., size:], coupling, own_gradient)
+    felt = hessian.diagonal() + rig_precision(problem) > 0
+    return System(squares, hessian, gradient, own[..., size:], coupling, own_gradient, felt)
 
 
 def rig_precision(problem: Problem) -> Floats:
@@ -173,7 +175,7 @@ def _step(
 def covariance_of(system: System, free: Mask) -> tuple[Floats, Mask]:
     """The covariance along all directions that the data fixes, and what the others involve."""
     hessian = system.reduced()[0]
-    seen = np.flatnonzero(free & (system.hessian.diagonal() > 0))
+    seen = np.flatnonzero(free & system.felt)
     unit = 1 / np.sqrt(system.hessian.diagonal()[seen])
     strengths, directions = np.linalg.eigh(hessian[np.ix_(seen, seen)] * unit * unit[:, None])
     fixed = strengths > _SINGULAR * (100 if system.own_gradient.size else 1)

@@ -18,7 +18,6 @@ from labnet.identification.search import search
 from labnet.identification.selection import select_terms
 from labnet.identification.thinning import condense
 from labnet.identification.verdict import correlation_factor, residual_checks, shots_disagree
-from labnet.model.network import Network
 from labnet.model.shot import Floats, Indices, Range, Shot
 
 _SEARCH_SHOTS = 150  # of each kind
@@ -36,10 +35,9 @@ def fit_trajectories(
     interim: bool,
 ) -> Result:
     network = campaign.model
-    limits = {node: limit for node in network.nodes if (limit := campaign.limit(node))}
-    data, rails = _without_saturation(network, shots, calibration, limits)
+    data, rails = _prepare(campaign, shots, calibration, interim)
     _require_samples(data.problem, interim)
-    fit, rival = _best_fit(data, start, interim)
+    fit, rival = _best_fit(data, start)
     # Without noise a flat stretch is no sign of a rail, and the scatter was the signal's own.
     for node, noise, found in zip(network.measured, fit.noise, data.sensors, strict=True):
         if found.smoothness and noise < 0.3 * found.smoothness.sigma:
@@ -72,19 +70,20 @@ def fit_trajectories(
     return replace(result, warnings=tuple(warnings), checks=(*checks, *quiet))
 
 
-def _without_saturation(
-    network: Network,
-    shots: Sequence[Shot],
-    calibration: Calibration | None,
-    limits: Mapping[str, Range],
+def _prepare(
+    campaign: Campaign, shots: Sequence[Shot], calibration: Calibration | None, interim: bool
 ) -> tuple[Data, dict[str, Range]]:
+    """The data to fit, and the rails at which any sensor's readings stop."""
+    network = campaign.model
+    limits = {node: limit for node in network.nodes if (limit := campaign.limit(node))}
+    planned = {node: max(campaign.amplitude(node), key=abs) for node in network.nodes}
     sensors = {node: survey(shots, node) for node in network.measured}
     rails = {n: rail for n, found in sensors.items() if (rail := rails_of(shots, n, found))}
     if rails:
         shots = [flag_saturated(shot, rails) for shot in shots]
         sensors = {node: survey(shots, node) for node in network.measured}
     problem = Problem.of(network, shots, calibration.prior() if calibration else None)
-    return Data(problem, limits, list(sensors.values())), rails
+    return Data(problem, limits, list(sensors.values()), planned if interim else None), rails
 
 
 def _require_samples(problem: Problem, interim: bool) -> None:
@@ -92,17 +91,17 @@ def _require_samples(problem: Problem, interim: bool) -> None:
     unknowns = problem.network.size + int(problem.is_unknown.sum())
     if samples <= (0 if interim else unknowns):
         raise InputError(
-            f"There are {samples} usable samples of {findings.listed(problem.network.measured)} for "
-            f"{unknowns} unknowns. Take more shots or samples, or use fewer terms."
+            f"There are {samples} usable samples for {unknowns} unknowns. Take more shots or "
+            "samples, or use fewer terms."
         )
     biased = any(kind == "bias" for kind, _ in problem.prior.names)
     if not (interim or biased or any(batch.forcing.excited for batch in problem.batches)):
         raise InputError(
-            "No shot excites any node. Give initial conditions in x0: columns, or inputs in u: ones."
+            "No shot excites any node. Give initial states in x0: columns, or inputs in u: ones."
         )
 
 
-def _best_fit(data: Data, start: Floats | None, brief: bool) -> tuple[Fit, Fit | None]:
+def _best_fit(data: Data, start: Floats | None) -> tuple[Fit, Fit | None]:
     """Search on a sample of the data, if there is much of it, and then fit all of it."""
     problem = data.problem
     rows = _search_rows(data)
@@ -114,8 +113,10 @@ def _best_fit(data: Data, start: Floats | None, brief: bool) -> tuple[Fit, Fit |
     if len(rows) < len(problem.shots) or max(changes, problem.counts.max()) > most:
         shots = [condense(problem.shots[row], most) for row in rows]
         sensors = [survey(shots, node) for node in problem.network.measured]
-        sample = Data(Problem.of(problem.network, shots, problem.prior), data.limits, sensors)
-    found = search(sample, start, brief=brief) if sample.problem.batches else None
+        sample = replace(
+            data, problem=Problem.of(problem.network, shots, problem.prior), sensors=sensors
+        )
+    found = search(sample, start) if sample.problem.batches else None
     if found and sample is data:
         return found
     if found:
@@ -183,7 +184,8 @@ def _initial_states(fit: Fit) -> dict[int, dict[str, Estimate]]:
 
 def _left_out(data: Data, fit: Fit) -> dict[int, dict[str, Indices]]:
     left_out = {}
-    for row in np.flatnonzero(~fit.kept | (fit.problem.counts < data.problem.counts).any(axis=1)):
+    cut = (fit.problem.counts < data.problem.counts).any(axis=1)
+    for row in np.flatnonzero(~fit.kept | cut).tolist():
         shot, after = fit.problem.shots[row], fit.exits[row] if fit.kept[row] else -np.inf
         left_out[shot.index] = {
             node: np.flatnonzero(trace.usable & (trace.times + trace.aperture / 2 > after))

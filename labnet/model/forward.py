@@ -85,13 +85,12 @@ def propagate(
 def _forcing(
     network: Network, end: float, impulses: Floats | None, steps: Floats | None, width: float
 ) -> Forcing:
-    shape = np.broadcast_shapes(np.shape(impulses), np.shape(steps), (1, len(network.nodes)))
-    areas = np.broadcast_to(0.0 if impulses is None else impulses, shape)
-    levels = np.broadcast_to(0.0 if steps is None else steps, shape)
+    rest = np.zeros((1, len(network.nodes)))
+    areas, levels = np.broadcast_arrays(*(rest if x is None else x for x in (impulses, steps)))
     if width > 0 and impulses is not None:
         edges, jumps, rates = [-width, 0.0, end], {}, np.stack([areas / width, levels], axis=-1)
     else:
         edges, rates = [0.0, end], levels[..., None]
         jumps = dict(zip(network.nodes, areas.T[..., None], strict=True))
     by_node = dict(zip(network.nodes, rates.swapaxes(0, 1), strict=True))
-    return Forcing(shape[0], np.array([edges]), jumps, by_node, {})
+    return Forcing(len(areas), np.array([edges]), jumps, by_node, {})

@@ -70,7 +70,7 @@ class Grid:
         # A shot that has blown up is not finite in its rate either, so it stays marked.
         finite = np.where(np.isfinite(scaled), scaled, 0.0)
         try:
-            return np.linalg.inv(np.eye(self.size) - integral * finite[..., None, :])
+            return np.asarray(np.linalg.inv(np.eye(self.size) - integral * finite[..., None, :]))
         except np.linalg.LinAlgError:
             return np.full((*scaled.shape, self.size), np.nan)
 
@@ -110,7 +110,7 @@ def _inverse_of_three_stages(integral: Floats, scaled: Floats) -> Floats:
     ]
     inverse = np.zeros((4, 4, *scaled.shape[:-1]))
     inverse[0, 0] = 1.0
-    inverse[1:, 1:] = minors / sum(a[0][j] * minors[j][0] for j in stages)
+    inverse[1:, 1:] = np.array(minors) / sum(a[0][j] * minors[j][0] for j in stages)
     return inverse.transpose(2, 3, 0, 1).copy()
 
 

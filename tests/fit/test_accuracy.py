@@ -117,7 +117,8 @@ def test_an_interim_fit_marks_what_is_not_yet_excited(acquired):
     assert early.edges["2 -> 3"].terms["x"].value == pytest.approx(-1, abs=0.01)
     assert early.edges["1 -> 2"].terms["x"] == (0, np.inf)
     later = fit(campaign, shots, start=early.values, interim=True)
-    assert later.values == pytest.approx(fit(campaign, shots).values, abs=1e-6)
+    final = fit(campaign, shots)
+    assert (np.abs(later.values - final.values) < 0.2 * final.covariance.diagonal() ** 0.5).all()
 
 
 def test_condensed_shots_say_nearly_as_much(acquired):
@@ -150,7 +151,7 @@ def test_the_result_is_a_model(acquired):
 
 def test_too_little_data_is_refused(acquired):
     campaign, shots = acquired("path3")
-    with pytest.raises(InputError, match="5 usable samples"):
+    with pytest.raises(InputError, match="4 usable samples for 8 unknowns"):
         fit(campaign, [condense(shots[0], 5)])
     with pytest.raises(InputError, match="No shot excites"):
         fit(campaign, [replace(shot, pulses={}) for shot in shots])

@@ -159,3 +159,14 @@ def test_cascaded_tanks(examples, outside_data):
         for part in ("estimation", "test")
     )
     assert score(fit(campaign, first), second, warmup=50).rmse < 0.30
+
+
+def test_one_sample_at_the_end_of_each_pulse():
+    areas = np.linspace(-1, 1, 10)
+    shots = [
+        Shot(k, {"a": Pulse(x, -0.5, 0.5)}, {"b": Trace(np.zeros(1), np.array([0.7 * x / 4]))})
+        for k, x in enumerate(areas)
+    ]
+    result = fit(campaign_of(["a -> b"], ["x"]), shots)
+    assert result.values == pytest.approx([0.7])
+    assert result.predict(shots[0])["b"] == pytest.approx([-0.175])
