@@ -5,13 +5,13 @@ import time
 from dataclasses import replace
 
 import numpy as np
-from labnet.identification.fitting import fit
 
 from benchmarks.reference import run_design, true_states, true_values
 from labnet.campaign import Campaign
 from labnet.campaign.examples import packaged_examples
 from labnet.design import design_for
 from labnet.design.advice import advise
+from labnet.identification.fitting import fit
 
 LIMIT = 3.0
 SETTINGS = {"simulation.noise": 1e-3, "experiment.samples": 51, "experiment.limit": LIMIT}
