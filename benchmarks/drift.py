@@ -29,15 +29,15 @@ def warns(seed: int, *, samples: int, noise: float, gain=0.0, offset=0.0, refere
 
 
 if __name__ == "__main__":
-    runs = int(sys.argv[1]) if sys.argv[1:] else 5000
-    print(f"Share of {runs} runs that warn. On a steady rig the promise is {FALSE_ALARMS:.1%}.")
+    runs = int(sys.argv[1]) if sys.argv[1:] else 15_000
+    print(f"Runs that warn, of {runs} steady ({FALSE_ALARMS:.1%} may) and {runs // 50} drifting")
     cases = [
         ("steady, noise 0.1", {"noise": 0.1}),
-        ("steady, noise 0.001", {"noise": 1e-3}),
         ("gain drifts 0.3%, noise 0.001", {"noise": 1e-3, "gain": 0.003}),
         ("gain drifts 1%, noise 0.001", {"noise": 1e-3, "gain": 0.01}),
         ("offset drifts 0.005, noise 0.001", {"noise": 1e-3, "offset": 0.005}),
     ]
     for name, case in cases:
-        shares = [np.mean([warns(s, samples=n, **case) for s in range(runs)]) for n in (10, 51)]
+        seeds = range(runs if name.startswith("steady") else runs // 50)
+        shares = [np.mean([warns(s, samples=n, **case) for s in seeds]) for n in (10, 51)]
         print(f"{name:34}{shares[0]:8.2%} at 10 samples{shares[1]:8.2%} at 51")

@@ -13,7 +13,7 @@ import numpy as np
 from labnet.campaign import Campaign
 from labnet.model.shot import Floats, Shot, Trace
 
-FALSE_ALARMS = 1e-3  # the share of runs on a steady rig that warn, at most, however long they are
+FALSE_ALARMS = 1e-3  # the share of runs on a steady rig that warn, however long they are
 _NEGLIGIBLE = 1e-3  # of the response: no real rig repeats itself exactly
 _LARGER = 3.0  # how much harder a shot must excite a node to become another baseline
 _FAINT = 0.1
@@ -96,8 +96,9 @@ class DriftWatch:
         if self._has_warned:
             return None
         self._tests += 1
-        # These levels add up to FALSE_ALARMS over any number of tests.
-        level = FALSE_ALARMS / (self._tests * (self._tests + 1) * len(baseline.traces))
+        # Over any number of tests these levels add up to half of FALSE_ALARMS. The other half is
+        # margin: a baseline's noise is in both the test and the pooled scatter.
+        level = FALSE_ALARMS / (2 * self._tests * (self._tests + 1) * len(baseline.traces))
         for node, before in baseline.traces.items():
             times, mean, difference = _paired(before, repeat.traces[node])
             if len(times) < 2:

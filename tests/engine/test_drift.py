@@ -9,8 +9,8 @@ from labnet.acquisition.rig import Rig
 
 @pytest.mark.parametrize("samples", [2, 10, 51])
 def test_a_steady_rig_warns_at_the_stated_rate(samples, monkeypatch):
-    # The first three tests spend three quarters of the rate: 30 of 200 runs, give or take 5.
-    monkeypatch.setattr("labnet.acquisition.drift.FALSE_ALARMS", 0.2)
+    # The first three tests spend three eighths of the rate: 30 of 200 runs, give or take 5.
+    monkeypatch.setattr("labnet.acquisition.drift.FALSE_ALARMS", 0.4)
     alarms = sum(warns(seed, samples=samples, noise=0.05, references=3) for seed in range(200))
     assert 15 <= alarms <= 45
 
