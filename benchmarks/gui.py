@@ -37,13 +37,13 @@ from labnet_gui.window import MainWindow
 class Frames(QObject):
     def __init__(self, view):
         super().__init__()
-        self.view, self.times, self._last = view, [], None
+        self.view, self.count, self._last = view, 0, None
         view.traces.viewport().installEventFilter(self)
 
     def eventFilter(self, watched, event):
         if event.type() == QEvent.Type.Paint and self.view.picture is not self._last:
             self._last = self.view.picture
-            self.times.append(time.perf_counter())
+            self.count += 1
         return False
 
 
@@ -100,12 +100,8 @@ def measure(window, campaign, options):
         beats += run_until(lambda mark=mark: has_fired(mark))
         memory[mark] = process.memory_info().rss / 2**20
     seconds, stalls = time.perf_counter() - began, np.diff(beats) * 1e3
-    shown = np.array(frames.times) - began
-    each_second = np.histogram(shown, np.arange(max(int(seconds), 1) + 1))[0]
     print(f"{options.shots} shots of {options.samples} samples in {seconds:.1f} s")
-    print(
-        f"frames a second: {len(shown) / seconds:.1f}, and {each_second.min()} in the worst second"
-    )
+    print(f"frames a second: {frames.count / seconds:.1f}")
     print(f"stalls: longest {stalls.max():.0f} ms, 99% under {np.percentile(stalls, 99):.0f} ms")
     fifths = np.median(np.reshape(list(memory.values()), (5, -1)), axis=1)
     print("memory (MB), median of each fifth of the run:", *(f"{size:.0f}" for size in fifths))

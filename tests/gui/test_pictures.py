@@ -14,7 +14,7 @@ from PySide6.QtWidgets import QApplication
 from benchmarks.reference import random_campaign
 from labnet import Campaign
 from labnet.identification.result import Result
-from labnet.model.shot import Pulse, Shot, Trace
+from labnet.model.shot import HeldInput, Pulse, Shot, Trace
 from labnet_gui import theme
 from labnet_gui.diagram import Diagram
 from labnet_gui.listing import Listing
@@ -115,3 +115,14 @@ def test_nothing_is_predicted_through_an_edge_without_an_estimate():
     shot = Shot(1, {"a": Pulse(1.0)}, {"b": Trace(np.arange(3.0), np.arange(3.0))})
     assert not picture_shot(shot, blank).model
     assert np.isnan(picture_edges(Subject(LINE, Path(), "real"), blank)[0].value).all()
+
+
+@pytest.mark.parametrize("switch", [0.0, 0.3337])
+def test_a_long_trace_is_predicted_exactly_with_or_without_a_kink(switch):
+    times = np.linspace(0, 1, 10_000)
+    held = np.maximum(times - switch, 0)
+    traces = {"a": Trace(times, 4 * held), "b": Trace(times, 2.5 * 2 * held**2)}
+    step = {"a": HeldInput(np.array([switch]), np.array([4.0]))}
+    network = LINE.with_settings({"network.measured": ["a", "b"]}).model
+    picture = picture_shot(Shot(1, {}, traces, step), replace(FOUND, network=network))
+    assert max(abs(picture.residuals[node]).max() for node in "ab") < 1e-8

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from labnet.campaign import Campaign
 from labnet.campaign.coefficients import project
@@ -19,6 +20,7 @@ from labnet.model.network import Network
 from labnet.model.shot import Floats, HeldInput, Pulse, Range, Shot, ShotPlan, Trace
 
 _CURVE_POINTS = 120
+_KNOTS = 500
 
 
 @dataclass(frozen=True)
@@ -70,19 +72,18 @@ def picture_shot(shot: Shot, result: Result | None) -> ShotPicture:
         if result is not None:
             used[node][result.left_out.get(shot.index, {}).get(node, [])] = False
         left_out[node] = np.where(used[node] | (trace.times < 0), np.nan, trace.values)
-    unknown = _beyond(result, shot) if result else set()
-    traces = {
-        node: Trace(times := _filled_in(trace.times), np.zeros_like(times), trace.aperture)
-        for node, trace in shot.traces.items()
-        if used[node].any() and node not in unknown
-    }
-    if result is None or not traces:
+    if result is None:
         return ShotPicture(shot, left_out=left_out)
+    unknown = _beyond(result, shot)
+    times = {
+        n: _filled_in(t.times) for n, t in shot.traces.items() if used[n].any() and n not in unknown
+    }
     try:
-        predicted = result.predict(replace(shot, traces=traces))
+        model = (
+            {n: (times[n], y) for n, y in _predict(result, shot, times).items()} if times else {}
+        )
     except InputError:  # as for a shot whose unknown initial state the fit has not met
-        predicted = {}
-    model = {node: (traces[node].times, values) for node, values in predicted.items()}
+        model = {}
     residuals = {}
     for node, curve in model.items():
         trace = shot.traces[node]
@@ -90,6 +91,26 @@ def picture_shot(shot: Shot, result: Result | None) -> ShotPicture:
             used[node], trace.values - np.interp(trace.times, *curve), np.nan
         )
     return ShotPicture(shot, model, residuals, left_out)
+
+
+def _predict(result: Result, shot: Shot, times: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Thousands of samples take most of a frame, so a spline stands in where it is as good."""
+
+    def at(chosen: Mapping[str, Floats]) -> dict[str, Floats]:
+        traces = {n: Trace(t, np.zeros_like(t), shot.traces[n].aperture) for n, t in chosen.items()}
+        return result.predict(replace(shot, traces=traces))
+
+    if any(len(t) < 4 * _KNOTS or t[0] == t[-1] for t in times.values()):
+        return at(times)
+    knots = {node: np.linspace(t[0], t[-1], _KNOTS) for node, t in times.items()}
+    curves = {}
+    for node, values in at(knots).items():
+        # Fourth differences bound a cubic's error, and are large at a kink.
+        allowed = max(0.01 * result.noise.get(node, 0), 1e-8 * np.abs(values).max())
+        if not np.isfinite(values).all() or np.abs(np.diff(values, 4)).max() > allowed:
+            return at(times)
+        curves[node] = CubicSpline(knots[node], values)(times[node])
+    return curves
 
 
 def excited_nodes(shot: Shot) -> set[str]:
