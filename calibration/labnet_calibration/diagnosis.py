@@ -121,9 +121,9 @@ class Examiner:
         node = self.node
         refuse_clipping(recording.shots, node)
         if not responds(recording, node):
-            level = np.mean(recording.readings(node).values)
+            stuck = np.mean(recording.readings(node).values)
             raise RigError(
-                f"The sensor on node {node} is dead: it stays at {level:.3g} while the probe sees "
+                f"The sensor on node {node} is dead: it stays at {stuck:.3g} while the probe sees "
                 "the node move. Check its cable and channel, and that it is not saturated."
             )
         if _agrees_with_probe(recording, node):

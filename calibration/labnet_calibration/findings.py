@@ -12,13 +12,12 @@ from labnet.campaign.keys import dotted
 from labnet.errors import RigError
 from labnet.model.shot import Floats
 from labnet_calibration.diagnosis import LEAST_GAIN, channel_name, flat_top
-from labnet_calibration.node_fit import NodeFit
+from labnet_calibration.node_fit import NOTABLE, NodeFit
 from labnet_calibration.node_model import Name
 from labnet_calibration.recording import Readings
 from labnet_calibration.steps import Chart, Report
 
-_WORTH_A_WARNING = 0.002  # shares of the signal that the model leaves out
-_UNUSABLE = 0.05
+_UNUSABLE = 0.05  # a nonlinearity that is taken for saturation
 
 
 def measurement(value: float, stderr: float) -> Measurement:
@@ -40,7 +39,8 @@ def sensor_report(fit: NodeFit, node: str) -> Report:
     report.values[dotted("sensors", node, "noise")] = measurement(noise, error)
     gain, offset = (report.values[dotted("sensors", node, q)].value for q in ("gain", "offset"))
     _remark_on_gain(report, f"The sensor on node {node}", gain)
-    _remark_on_misfit(report, fit, channel, node)
+    if fit.misfit(channel) > 2 * fit.misfit(PROBE):  # else it is the node's, and said there
+        _remark_on_misfit(report, fit, channel, node)
     states = (readings.values - fit.residuals[channel] - offset) / gain
     ends = np.array([states.min(), states.max()])
     x_label = "the node, by the probe"
@@ -159,7 +159,7 @@ def _add_linearity(report: Report, fit: NodeFit, node: str) -> None:
     if fdtrc(2, freedom, np.sum(bend**2) / 2 / variance) < 1e-3:
         spread = gain * np.std(bend) / np.sqrt(np.mean(relative**2))
         report.values[key] = measurement(gain, math.hypot(stderr, spread))
-        if size > _WORTH_A_WARNING:
+        if size > NOTABLE:
             report.warnings.append(
                 f"The actuator of node {node} is nonlinear by {size:.2%} of its largest command. "
                 "The fit cannot correct that, and the gain's error was widened. A lower "
@@ -168,15 +168,14 @@ def _add_linearity(report: Report, fit: NodeFit, node: str) -> None:
 
 
 def _remark_on_misfit(report: Report, fit: NodeFit, channel: str, node: str) -> None:
-    readings, misfit = fit.readings[channel], fit.misfit(channel)
-    share = math.sqrt(max(misfit**2 - (1.5 * fit.noise(channel)) ** 2, 0)) / np.std(readings.values)
-    if share > _WORTH_A_WARNING * 5 and flat_top(readings) is not None:
+    readings, share = fit.readings[channel], fit.misfit(channel)
+    if share > 5 * NOTABLE and flat_top(readings) is not None:
         raise _saturation(node, readings, "stops short")
-    if share > _WORTH_A_WARNING:
+    if share > NOTABLE:
         report.warnings.append(
             f"{channel_name(channel)} departs from the model of node {node} by {share:.1%} of the "
-            "signal, so that node's calibration is less sure than it says. Check that the reset "
-            "is complete, and that the dictionaries can describe the edges into that node."
+            "signal, and the errors were widened. Check that the reset is complete, and "
+            "that the dictionaries can describe the edges into that node."
         )
 
 

@@ -9,6 +9,7 @@ from labnet.model.shot import Floats, Indices, Mask
 from labnet_calibration.node_model import Motion, Name, NodeModel, Unknowns
 from labnet_calibration.recording import Readings, Recording
 
+NOTABLE = 0.002  # a share of the signal that is too much for the model to leave out
 _VAGUE = 1000.0  # an unknown is within this many natural sizes, which only tames degenerate ones
 _FINEST = 1e-6  # the model's own accuracy, as a share of the signal
 
@@ -45,7 +46,9 @@ class NodeFit:
     gain_effects: Mapping[str, Floats]  # each reading's derivative by the source's gain
 
     def misfit(self, channel: str) -> float:
-        return float(np.sqrt(np.mean(self.residuals[channel] ** 2)))
+        """What neither the model nor noise explains, as a share of the signal."""
+        excess = np.mean(self.residuals[channel] ** 2) - (1.5 * self.noise(channel)) ** 2
+        return float(np.sqrt(max(excess, 0)) / np.std(self.readings[channel].values))
 
     def noise(self, channel: str) -> float:
         """The scatter within shots, which leaves out what varies from one shot to the next."""
@@ -136,7 +139,7 @@ def fit_node(
     shots = np.concatenate([each.shot for each in readings.values()])
     own = _covariance(solver, errors, shots) * np.outer(sizes[:free], sizes[:free])
     pull = -solver[:, : len(observed)] @ (jacobian[:, free:] * weights[:, None])
-    pull *= sizes[:free, None] / np.maximum(sizes[free:], 1e-300)
+    pull *= sizes[:free, None] / np.where(sizes[free:], sizes[free:], np.inf)
     shared = pull @ known.covariance
     belief = Belief(
         names,

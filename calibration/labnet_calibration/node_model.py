@@ -8,6 +8,7 @@ starts from zero. The model takes it as a polynomial, and so needs none of those
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -64,8 +65,11 @@ class NodeModel:
             rate = rate + values[self.node, f"drift {power:g}"] * progress**power
         for edge in self.edges:
             for term in edge.terms:
-                inner = {name: values[edge.name, f"parameter {name}"] for name in term.parameters}
-                rate = rate + values[edge.name, term.text] * term(states[edge.tail], inner)  # type: ignore[arg-type]
+                # An expression broadcasts over columns of parameters as it does over x.
+                inner: dict[str, Any] = {
+                    name: values[edge.name, f"parameter {name}"] for name in term.parameters
+                }
+                rate = rate + values[edge.name, term.text] * term(states[edge.tail], inner)
         return rate
 
 
@@ -82,7 +86,8 @@ class Motion:
     def __init__(self, models: tuple[NodeModel, ...], values: Values, shots: Recording) -> None:
         self._start, self._stop = shots.start, shots.start + shots.width
         self._lengths = np.maximum([shots.width, shots.end - self._stop], 1e-12 * shots.end)
-        fineness = 96 if any(model.edges for model in models) else 16
+        leak = np.abs(values.get((shots.source, "leak"), 0.0)).max() * shots.end
+        fineness = 96 if any(model.edges for model in models) or leak > 1 else 16
         self._counts = [max(4, math.ceil(fineness * n.max() / shots.end)) for n in self._lengths]
         ratio = np.where(shots.held, values.get((shots.source, "ramp ratio"), 1.0), 1.0)
         gain = values[shots.source, "gain"] * ratio

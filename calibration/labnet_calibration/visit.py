@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import networkx as nx
 import numpy as np
@@ -11,7 +12,7 @@ from labnet.campaign import Campaign
 from labnet.model.network import Network
 from labnet_calibration.diagnosis import Examiner, onset_gain
 from labnet_calibration.excitation import Exciter
-from labnet_calibration.node_fit import Belief, NodeFit, fit_node
+from labnet_calibration.node_fit import NOTABLE, Belief, NodeFit, fit_node
 from labnet_calibration.node_model import NodeModel
 from labnet_calibration.recording import Recording
 
@@ -80,7 +81,7 @@ class Visit:
         readings = {channel: recording.readings(channel) for channel in channels}
         probed, horizon = readings[PROBE].values, recording.end
         spans = {source: recording.area, node: probed}
-        models = (NodeModel.of(network, node, source),)
+        models: tuple[NodeModel, ...] = (NodeModel.of(network, node, source),)
         unknowns = models[0].unknowns(network, spans, horizon)
         known = Belief((), np.zeros(0), np.zeros((0, 0)))
         if source == node:
@@ -107,4 +108,9 @@ class Visit:
                 [part.mean() for part in r.by_shot(r.values)] for r in (readings[PROBE], sensed)
             ]
             unknowns[node, "sensor gain"] = (float(np.polyfit(means[0], means[1], 1)[0]), 1.0)
-        return fit_node(models, recording, readings, unknowns, known)
+        fit = fit_node(models, recording, readings, unknowns, known)
+        if models[-1].edges and fit.misfit(PROBE) > NOTABLE:
+            # What a dictionary cannot describe is the same in every shot, and does not average out.
+            widened = replace(fit.belief, covariance=fit.belief.covariance * len(recording.shots))
+            return replace(fit, belief=widened)
+        return fit

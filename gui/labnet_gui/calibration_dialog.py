@@ -163,7 +163,7 @@ class CalibrationDialog(QDialog):
 
     def _wait_for_operator(self, state: str, text: str, tone: str) -> None:
         """Runs on the rig's thread."""
-        post(self, lambda: self._cancel.is_set() or self._enter(state, text, tone))
+        post(self, lambda: None if self._cancel.is_set() else self._enter(state, text, tone))
         if answer := Interrupted() if self._cancel.is_set() else self._answers.get():
             raise answer
 

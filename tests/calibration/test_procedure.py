@@ -113,6 +113,14 @@ def test_impulses_that_vary_from_shot_to_shot_widen_the_gains_error(rig, distort
     assert gain.stderr > 8e-4 and abs(gain.value - 0.95 * 1.03) < 3 * gain.stderr
 
 
+def test_a_dictionary_that_cannot_describe_the_driving_edge_widens_the_errors(rig):
+    campaign = rig({"network.dictionary": ["x"], "calibration.skip": ["node 1"]}, actuated="12")
+    calibration = calibrate(campaign)
+    for error, stderr in calibration_errors(campaign, calibration).values():
+        assert abs(error) < 3 * stderr
+    assert "departs from the model of node 3" in calibration.warnings[0]
+
+
 def test_steps_can_be_skipped_or_typed(rig):
     typed = {"calibration.nodes.1.gain": 1.03, "calibration.nodes.3.leak": 0.04}
     campaign = rig({"calibration.skip": ["Node.2", "sensors"]} | typed)
