@@ -172,9 +172,12 @@ class Calibration(Section):
     def check_campaign(self, campaign: "Campaign") -> list[str]:
         """Refuse another network or wiring, and return warnings about what is not covered."""
         network = campaign.model
-        if self.values() and not {*self.nodes, *self.sensors} & {*network.nodes}:
+        unrelated = self.values() and not {*self.nodes, *self.sensors} & {*network.nodes}
+        if unrelated or (
+            self.devices and self.sensors and not {*self.sensors} & {*network.measured}
+        ):
             raise InputError(
-                "This calibration is of another network: it names none of the campaign's nodes. "
+                "This calibration is of another network: it has none of the campaign's sensors. "
                 "Measure this rig with `labnet calibrate`."
             )
         for role, now in wiring_of(campaign).items():

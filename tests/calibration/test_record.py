@@ -122,10 +122,11 @@ def test_other_wiring_is_refused_and_gaps_are_warned_of():
     with pytest.raises(InputError, match=r"sensor 3.*channel 2"):
         calibration.check_campaign(campaign.with_settings({"devices.board.measures.3": 2}))
     with pytest.raises(InputError, match="another network"):
-        calibration.check_campaign(example("cascaded-tanks"))
+        calibration.check_campaign(example("diamond"))
     [width] = calibration.check_campaign(campaign.with_settings({"experiment.pulse": 0.05}))
     assert "pulses of 0.02 s" in width
-    assert "node 4, sensor 4" in calibration.check_campaign(example("diamond"))[0]
+    wider = campaign.with_settings({"network.measured": ["2", "3"]})
+    assert "nothing on sensor 2" in calibration.check_campaign(wider)[0]
 
 
 @pytest.mark.parametrize("text", ["-2 +- 0.01", "-2+/-1e-2", "−2 ± 0.5 %"])
