@@ -143,6 +143,9 @@ def test_devices_are_added_wired_and_tested(user):
     user.wait(user.button("Start").isEnabled)
     assert "The emulated rig answers" in tab.outcome.text()
     assert "pico: " in tab.outcome.text()
+    assert not tab.unused.isVisible()
+    user.choose(user.setup.mode, "Simulated")
+    assert tab.unused.isVisible()
 
 
 def test_a_misspelt_key_opens_and_can_be_removed(user, small):

@@ -24,12 +24,14 @@ class DevicesTab(QWidget):
         super().__init__()
         self._draft = draft
         self.outcome = Message()
+        self.unused = Label("Not used with simulated devices", tone="warning")
         self.devices = Table(
             draft,
             {"Name": 12, "Driver": 19, "Address": 0, "Probe channel": 14, "Options": 22},
             self._names,
             self._device_cells,
         )
+        self.devices.view.setMaximumHeight(self.fontMetrics().height() * 10)
         wiring = {"Node": 0, "Actuator": 0, "Channel": 9, "Scale": 9}
         wiring |= {"Sensor": 0, "Channel ": 9, "Scale ": 9}
         self.wiring = Table(draft, wiring, lambda: topology.nodes(draft), self._wiring_cells)
@@ -50,6 +52,7 @@ class DevicesTab(QWidget):
         reset.addRow(label, calibration)
         bar = row(
             Label("Devices", kind="heading"),
+            self.unused,
             None,
             button("Add device", self._add),
             button("Remove device", lambda: self.devices.with_current(self._remove)),
@@ -58,7 +61,7 @@ class DevicesTab(QWidget):
         scale = Label("Scale: node units per volt, volt-second or millilitre", tone="muted")
         wiring_bar = row(Label("Wiring", kind="heading"), None, scale)
         parts = (bar, self.devices, self.outcome, wiring_bar, self.wiring, reset)
-        self.setLayout(column(*parts, margin=10))
+        self.setLayout(column(*parts, grow=self.wiring, margin=10))
         draft.changed.connect(self.outcome.hide)
 
     def _names(self) -> list[str]:

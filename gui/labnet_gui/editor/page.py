@@ -148,6 +148,8 @@ class SetupPage(QWidget):
         self._pause.start()
         self.check.forget_advice()
         draft = self.draft
+        is_simulated = self.mode.currentData() == "simulated"
+        self.devices.unused.setVisible(is_simulated and bool(draft.table(("devices",))))
         graph = topology.edges(draft), topology.measured(draft), draft.snapshot.loose
         if graph != self._drawn:
             self._drawn = graph

@@ -1,5 +1,6 @@
 """Edits to a draft's graph, which carry along every setting that names a node or an edge."""
 
+import re
 from contextlib import suppress
 from itertools import count
 
@@ -27,7 +28,7 @@ def edges(draft: Draft) -> list[str]:
 
 def nodes(draft: Draft) -> list[str]:
     """The nodes that have an edge, in natural order."""
-    return sorted(_joined(edges(draft)), key=lambda node: (node.zfill(12), node))
+    return sorted(_joined(edges(draft)), key=_natural)
 
 
 def sinks(draft: Draft) -> list[str]:
@@ -118,6 +119,10 @@ def _by_node(data: Data) -> tuple[Key, ...]:
     devices = table if isinstance(table := data.get("devices"), dict) else {}
     wired = [("devices", name, role) for name in devices for role in ("actuates", "measures")]
     return (*_BY_NODE, *wired)
+
+
+def _natural(name: str) -> tuple[str, str]:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), name.casefold()), name
 
 
 def _pairs(names: list[str]) -> list[tuple[str, str]]:
