@@ -31,6 +31,7 @@ _POOL = 160
 _MUTATIONS = (0.3, 0.15, 0.06)  # each generation's step, as a share of the range
 _RANK = 6  # one sensor's trace settles few combinations of the unknowns
 _LARGEST_BATCH = 100
+_PICK_ELEMENTS = 1 << 17
 
 
 class AdaptiveDesign:
@@ -83,6 +84,14 @@ def _choose(progress: Progress, belief: Belief, count: int) -> Floats:
     return pool.levels[pool.pick(count)]
 
 
+def _gains(effects: Floats, root: Floats) -> Floats:
+    """By how much each shot would lower the trace of root @ root.T."""
+    moves, gram = effects @ root.T, effects @ effects.swapaxes(1, 2)
+    ridge = 1 + 1e-13 * np.trace(gram, axis1=1, axis2=2)  # 1, unless rounding swallows it
+    surprise = gram + ridge[:, None, None] * np.eye(effects.shape[1])
+    return np.trace(np.linalg.solve(surprise, moves @ moves.swapaxes(1, 2)), axis1=1, axis2=2)
+
+
 def _clipping_level(shots: Sequence[Shot], node: str) -> float:
     """The reading at which the node's sensor has run out of range, if it ever has."""
     traces = [shot.traces[node] for shot in shots if node in shot.traces]
@@ -126,20 +135,19 @@ class _Pool:
         if not self._effects:
             return np.zeros(0, dtype=np.intp)
         effects, root = np.concatenate(self._effects), self._belief.root
-        root = root / np.abs(root).max()
+        root, units = root / np.abs(root).max(), np.eye(len(root))
+        gains, rows = np.zeros(len(effects)), np.arange(len(effects))
         picked: list[int] = []
         for _ in range(min(count, len(effects))):
-            moves = effects @ root.T
-            gram = effects @ effects.swapaxes(1, 2)
-            ridge = 1 + 1e-13 * np.trace(gram, axis1=1, axis2=2)  # 1, unless rounding swallows it
-            surprise = gram + ridge[:, None, None] * np.eye(effects.shape[1])
-            gains = np.trace(np.linalg.solve(surprise, moves @ moves.swapaxes(1, 2)), 0, 1, 2)
+            gains[rows] = _gains(effects[rows] @ units, root @ units)
             gains[picked] = -np.inf
-            picked.append(int(np.argmax(gains)))
+            picked.append(int(rows[np.argmax(gains[rows])]))
+            gains[picked[-1]] = -np.inf
             # Change units again, to the errors that this shot leaves.
-            _, singular, axes = np.linalg.svd(effects[picked[-1]], full_matrices=False)
-            shrink = (1 - 1 / np.hypot(1, singular))[:, None] * axes
-            effects, root = effects - effects @ axes.T @ shrink, root - root @ axes.T @ shrink
+            _, singular, axes = np.linalg.svd(effects[picked[-1]] @ units, full_matrices=False)
+            units = units - units @ axes.T @ ((1 - 1 / np.hypot(1, singular))[:, None] * axes)
+            # A shot's gain seldom rises, so in a large network only the leaders are judged again.
+            rows = np.argsort(-gains, kind="stable")[: max(16, _PICK_ELEMENTS // effects[0].size)]
         return np.array(picked, dtype=np.intp)
 
     def _peaks(self, levels: Floats) -> Floats:
