@@ -163,6 +163,10 @@ class Board:
         mask = sum(1 << channel - 1 for channel in shot.inputs)
         self._link.ask("SAMPLE", int(wired), mask, shot.delay, interval, sampling.count)
 
+    def awaits_trigger(self) -> bool:
+        self._poll()
+        return self._shot.state == "armed"
+
     def fire(self) -> float:
         sent = self._clock.now()
         (since_start,) = self._link.ask("FIRE", repeat=False)
@@ -213,12 +217,10 @@ class Board:
         """Hear from the board, once its clock should have passed `moment` or sooner."""
         shot = self._shot
         if shot.state == "armed":  # another device fires, and this one must have followed
-            self._poll()
-            if shot.state == "armed":
+            if self.awaits_trigger():
                 self._clock.sleep(_BETWEEN_PARTS)
-                self._poll()
-            if shot.state == "armed":
-                raise WireFault(_FAILED["armed"])
+                if self.awaits_trigger():
+                    raise WireFault(_FAILED["armed"])
             return
         before = shot.fetched, shot.played
         ahead = (moment - shot.elapsed) * _MICRO - (self._clock.now() - self._polled)

@@ -9,7 +9,7 @@ from labnet.campaign.section import Positive
 from labnet.errors import InputError, WireFault
 from labnet.model.shot import Pulse, Range
 from labnet_drivers.options import read_options
-from labnet_drivers.scpi import ScpiInstrument, Settings
+from labnet_drivers.scpi import NO_TRIGGER, TRIGGER_PATIENCE, ScpiInstrument, Settings
 from labnet_drivers.visa import VisaOptions
 
 _SOURCE_OHMS = 50.0
@@ -17,6 +17,7 @@ _LEAST_VOLTS, _MOST_VOLTS = 0.002, 10.0  # into an open circuit
 _WIDTHS = (1e-6, 9e5)  # a shorter pulse would be mostly edges
 _RESET_WIDTH = 1e-4
 _TWO_CHANNELS = ("33510", "33512", "33520", "33522")
+_INITIATED = {1: 1 << 3, 2: 1 << 4}  # from INIT until the channel's burst has ended
 
 
 class GeneratorOptions(VisaOptions):
@@ -40,6 +41,7 @@ class Keysight33500B(ScpiInstrument):
         self._divider = options.load / (options.load + _SOURCE_OHMS) if options.load else 1.0
         self._most = min(options.max_volts, _MOST_VOLTS * self._divider)
         self._two_channels = True
+        self._wired = False
         self._width = _RESET_WIDTH
         self._pulses: dict[int, Pulse] = {}
         self._not_before = 0.0  # the earliest that the burst can have started
@@ -63,16 +65,23 @@ class Keysight33500B(ScpiInstrument):
             settings[f"SOUR{n}:FUNC:PULS:WIDT"] = width
             settings |= _levels(n, levels[n]) if n in levels else {}
             settings[f"TRIG{n}:SOUR"] = "EXT" if wired else "BUS"
+            # One edge for each INIT: a stray one repeats no pulse, and a missed one shows.
+            settings |= {f"INIT{n}:CONT": not wired} if wired or self._wired else {}
         if not wired:
             settings |= {"OUTP:TRIG:SOUR": f"CH{marked}"} if self._two_channels else {}
             settings["OUTP:TRIG"] = True
         self._configure(settings)
+        self._wired = wired
         self._pulses = {
             n: Pulse(level * self._divider * width, 0.0, width) for n, level in levels.items()
         }
         if levels:  # only now that every setting is known to be right
-            self._configure({f"OUTP{n}": True for n in levels})
+            starts = [f"INIT{n}" for n in levels if wired]
+            self._configure({f"OUTP{n}": True for n in levels}, then=starts)
         self._not_before = self._clock.now()
+
+    def awaits_trigger(self) -> bool:
+        return self._initiated() == self._pulses.keys()
 
     def fire(self) -> float:
         self._not_before = self._fire("*TRG")
@@ -81,7 +90,11 @@ class Keysight33500B(ScpiInstrument):
     def delivered(self) -> Mapping[int, Pulse]:
         # Most of the wait is here: while *OPC? blocks, the outputs cannot be switched off.
         self._clock.sleep(max(0.0, self._not_before + _period(self._width) - self._clock.now()))
-        self._exchange(queries=["*OPC?"])
+        if self._wired:  # where *OPC? would block for good after a missed edge
+            missed = NO_TRIGGER.format("this generator's Ext Trig")
+            self._wait_until(lambda: not self._initiated(), TRIGGER_PATIENCE + self._width, missed)
+        else:
+            self._exchange(queries=["*OPC?"])
         self._switch_off()
         return self._pulses
 
@@ -105,7 +118,7 @@ class Keysight33500B(ScpiInstrument):
     def _set_up(self, model: str) -> None:
         self._two_channels = model.startswith(_TWO_CHANNELS)
         self._require_channels("actuates", (1, 2) if self._two_channels else (1,), f"The {model}")
-        self._width = _RESET_WIDTH
+        self._width, self._wired = _RESET_WIDTH, False
         for n in self._channels:
             self._configure(
                 {
@@ -150,6 +163,10 @@ class Keysight33500B(ScpiInstrument):
             order = pair if width > self._width else pair[::-1]
             self._exchange([f"SOUR{n}:FUNC:PULS:{part}" for n in self._channels for part in order])
             self._width = width
+
+    def _initiated(self) -> set[int]:
+        condition = self._operation()
+        return {n for n in self._pulses if condition & _INITIATED[n]}
 
     def _switch_off(self) -> None:
         self._configure({f"OUTP{n}": False for n in self._channels}, then=["ABOR"])

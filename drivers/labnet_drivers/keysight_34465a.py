@@ -85,10 +85,13 @@ class Keysight34465A(ScpiInstrument):
                 f"it can go no faster with an aperture of {self._aperture:g} s."
             )
         self._wait_until(
-            self._is_waiting,
+            self.awaits_trigger,
             TRIGGER_PATIENCE,
             "The meter did not wait for its trigger. Check the trigger cable for noise.",
         )
+
+    def awaits_trigger(self) -> bool:
+        return bool(self._operation() & _WAITING_FOR_TRIGGER)
 
     def fire(self) -> float:
         return self._fire("*TRG")
@@ -144,10 +147,6 @@ class Keysight34465A(ScpiInstrument):
         self._exchange(["ABOR", "SAMP:SOUR IMM"])  # the old interval may not fit the new aperture
         self._configure({"VOLT:DC:RANG": volts, "VOLT:DC:APER": aperture})
         self._range, self._aperture = volts, aperture
-
-    def _is_waiting(self) -> bool:
-        (condition,) = self._exchange(queries=["STAT:OPER:COND?"])
-        return bool(self._integer(condition) & _WAITING_FOR_TRIGGER)
 
     def _stored(self) -> int:
         """How many readings wait in memory, none of them late or overwritten."""

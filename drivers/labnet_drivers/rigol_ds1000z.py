@@ -88,6 +88,9 @@ class RigolDs1000Z(ScpiInstrument):
             "The scope did not wait for its trigger. Check the trigger cable for noise.",
         )
 
+    def awaits_trigger(self) -> bool:
+        return self._status() == "WAIT"
+
     def fire(self) -> float:
         return self._fire(":TFOR")
 
@@ -95,10 +98,11 @@ class RigolDs1000Z(ScpiInstrument):
         """One part, at the end: the scope's memory cannot be read while it records."""
         window = float(self._settings["TIM:MAIN:SCAL"]) * _DIVISIONS
         self._clock.sleep(min(window, TRIGGER_PATIENCE))
-        if self._status() == "WAIT":
+        if (status := self._status()) == "WAIT":
             raise WireFault(NO_TRIGGER.format(f"the scope's channel {self._trigger_channel}"))
         self._clock.sleep(max(0.0, window - TRIGGER_PATIENCE))
-        self._await("STOP", TRIGGER_PATIENCE + window, "The scope did not finish its record.")
+        if status != "STOP":
+            self._await("STOP", TRIGGER_PATIENCE + window, "The scope did not finish its record.")
         traces = {n: self._trace(n) for n in self._sampling.spans}
         self._exchange()
         yield traces

@@ -117,6 +117,10 @@ class ScpiInstrument(ABC):
         self._exchange()
         return fired
 
+    def _operation(self) -> int:
+        """The bits that say what the instrument is doing now."""
+        return self._integer(*self._exchange(queries=["STAT:OPER:COND?"]))
+
     def _wait_until(self, ready: Callable[[], bool], patience: float, otherwise: str) -> None:
         deadline = self._clock.now() + patience
         pause = 0.01

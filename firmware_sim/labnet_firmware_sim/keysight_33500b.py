@@ -41,6 +41,9 @@ class Keysight33500BEmulator(ScpiEmulator):
         setting("source", "TRIGger#:SOURce", Words("IMMediate", "EXTernal", "TIMer", "BUS"), "IMM")
         setting("slope", "TRIGger#:SLOPe", slope, "POS")
         setting("delay", "TRIGger#:DELay", Number(0.0, 1000.0, 4e-9, clamps=True), 0.0)
+        setting("continuous", "INITiate#:CONTinuous", Switch(), True)
+        self.command("INITiate#[:IMMediate]", self._initiate)
+        self.command("STATus:OPERation:CONDition?", self._condition)
         for level in ("HIGH", "LOW", "OFFSet"):
             self.command(f"{source}VOLTage:{level}", partial(self._set_level, level), 1)
             self.command(f"{source}VOLTage:{level}?", partial(self._tell_level, level))
@@ -71,11 +74,23 @@ class Keysight33500BEmulator(ScpiEmulator):
     def finish(self) -> None:
         if self._cancel:
             raise Busy(max(self._ends[n] for n in self._cancel))
+        if self._initiated:
+            raise Busy(None)
 
     def trigger_edge(self, rising: bool) -> None:
         for n in self._waiting_for("EXT"):
             if rising == (self.get("slope", n) == "POS"):
                 self._start(n)
+        self.resume()
+
+    def _initiate(self, n: int, _: list[str]) -> None:
+        if self.get("continuous", n) or n in self._initiated or n in self._cancel:
+            raise ScpiError(-213)
+        self._initiated.add(n)
+
+    def _condition(self, *_: object) -> str:
+        busy = self._initiated | self._cancel.keys()
+        return self.show(sum(4 << n for n in busy if not self.get("continuous", n)))
 
     def _bus_trigger(self, *_: object) -> None:
         if not (channels := self._waiting_for("BUS")):
@@ -89,9 +104,11 @@ class Keysight33500BEmulator(ScpiEmulator):
 
     def _waiting_for(self, source: str) -> list[int]:
         idle = [n for n in (1, 2) if self._bursts(n) and n not in self._cancel]
-        return [n for n in idle if self.get("source", n) == source]
+        ready = [n for n in idle if self.get("continuous", n) or n in self._initiated]
+        return [n for n in ready if self.get("source", n) == source]
 
     def _start(self, n: int) -> None:
+        self._initiated.discard(n)
         start = self.pins.now() + self.get("delay", n)
         period, width, cycles = (self.get(name, n) for name in ("period", "width", "cycles"))
         self._ends[n] = start + cycles * period
@@ -117,6 +134,7 @@ class Keysight33500BEmulator(ScpiEmulator):
     def _abort(self) -> None:
         while self._cancel:
             self._cancel.popitem()[1]()
+        self._initiated: set[int] = set()  # the channels that take one trigger
         self._ends: dict[int, float] = {}
         self._pulsing = {1: False, 2: False}
         for n in (1, 2):

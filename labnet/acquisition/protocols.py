@@ -125,6 +125,14 @@ class Reset(Protocol):
 
 
 @runtime_checkable
+class Follower(Protocol):
+    """A device on the trigger wire that can tell whether a stray edge has started it."""
+
+    def awaits_trigger(self) -> bool:
+        """Asked once all are armed, just before the shot is fired."""
+
+
+@runtime_checkable
 class Watched(Protocol):
     """A device whose watchdog must be fed while the rig waits for another."""
 

@@ -14,6 +14,7 @@ from labnet.errors import RigError, did_you_mean
 
 ADAPTER = "[reset] adapter"  # the RTS adapter's name among the devices
 _TRIES = 3
+_SETTLING_MARGIN = 1.5
 _KEYS = {  # beside `method` and `tolerance`
     "line": {"device"},
     "rts": {"address", "hold", "invert"},
@@ -67,6 +68,7 @@ class Resetter:
         self._ask, self._log = ask, log
         horizon = (campaign.experiment.interval or 1.0) * (campaign.experiment.samples or 1)
         self._hold = self._section.hold or horizon
+        self._slowest = 0.0  # the longest that the sensors have taken to settle
 
     def __call__(self, *, check: bool) -> None:
         if self._method == "settle":
@@ -101,9 +103,12 @@ class Resetter:
             self._clock.sleep(max(self._hold, min(waited / 4, timeout - waited)))
             now = self._rest.readings()
             restless = self._rest.moving(before, now) or self._rest.judge(now)
+            waited = self._clock.now() - start
             if not restless:
-                return
-            if self._clock.now() - start >= timeout:
+                # Hidden nodes decay on after the sensors lose sight of them, or never had it.
+                self._slowest = max(self._slowest, waited)
+                return self._clock.sleep(_SETTLING_MARGIN * self._slowest - waited)
+            if waited >= timeout:
                 raise RigError(
                     f"The network has not settled in {timeout:g} s: {_described(restless)}. Only "
                     "nodes that leak return to zero by themselves. Choose another reset.method, "

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from labnet.acquisition.clock import RigClock
-from labnet.acquisition.protocols import Drive, Sampling, TriggerPort
+from labnet.acquisition.protocols import Drive, Follower, Sampling, TriggerPort
 from labnet.acquisition.rig_devices import Devices
 from labnet.acquisition.rig_reach import scaled
 from labnet.acquisition.rig_wiring import Wire, Wiring
-from labnet.errors import RigError
+from labnet.errors import RigError, WireFault
 from labnet.model.shot import Pulse, Range, Trace
 
 OnSamples = Callable[[Mapping[str, Trace]], None]
@@ -28,11 +28,12 @@ class Firing:
             for name in (*devices.actuators, *devices.sensors)
         }
         self._leader = next((n for n in devices.actuators if TriggerPort.SENDS in ports[n]), None)
-        self._wired = {
+        self._wired = [
             name
             for name, port in ports.items()
             if self._leader not in (None, name) and TriggerPort.FOLLOWS in port
-        }
+        ]
+        self._followers = [n for n in self._wired if isinstance(devices.drivers[n], Follower)]
         # Sensors start after the actuators, so that the first sample follows every pulse.
         self.started = sorted(
             (name for name in ports if name not in self._wired),
@@ -62,6 +63,12 @@ class Firing:
         for name, actuator in devices.actuators.items():
             with devices.using(name):
                 actuator.arm_drive(drives[name], wired=name in self._wired)
+        for name in self._followers:
+            with devices.using(name):
+                if not devices.drivers[name].awaits_trigger():
+                    raise WireFault(
+                        "It started before the shot was fired. Check the trigger cable for noise."
+                    )
         self._clock.sleep(0)  # the last moment to heed a stop
         starts = {}
         for name in self.started:

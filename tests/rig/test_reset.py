@@ -34,6 +34,16 @@ def test_each_method_leaves_nothing_of_the_last_shot(example, reset):
     assert np.abs(shot.traces["3"].values).max() < 8e-3
 
 
+def test_settling_outwaits_a_slow_hidden_node(example):
+    leaks = {"1": {"leak": 0.3}, "2": {"leak": 2.0}, "3": {"leak": 3.0}}
+    campaign = example("path3-board", reset={"method": "settle", "hold": 1.0})
+    with open_rig(campaign.with_settings({"simulation.nodes": leaks}), emulate=True) as rig:
+        for impulse in (1.0, 0.01):  # the second never shows at the sensor
+            rig.shoot(0, ShotPlan({"1": impulse}))
+            rig.shoot(1, ShotPlan())
+            assert abs(rig.simulator.states()["1"]) < 2e-3
+
+
 def test_integrators_never_settle(example):
     campaign = example("path3-board", reset={"method": "settle", "timeout": 5.0})
     with open_rig(campaign, emulate=True) as rig:

@@ -70,17 +70,19 @@ def test_a_negative_pulse_on_the_trigger_wire(script):
         b":SOUR2:FUNC:PULS:PER 0.303001000;:SOUR2:FUNC:PULS:WIDT 0.300000000",
         (STATUS, FINE),
         b":OUTP2 OFF;:OUTP:TRIG OFF;:SOUR2:FUNC:PULS:WIDT 0.3;:SOUR2:VOLT:LOW -1.234;"
-        b":SOUR2:VOLT:HIGH 0;:OUTP2:POL INV;:TRIG2:SOUR EXT",
+        b":SOUR2:VOLT:HIGH 0;:OUTP2:POL INV;:TRIG2:SOUR EXT;:INIT2:CONT OFF",
         (
             b":OUTP2?;:OUTP:TRIG?;:SOUR2:FUNC:PULS:WIDT?;:SOUR2:VOLT:LOW?;"
-            b":SOUR2:VOLT:HIGH?;:OUTP2:POL?;:TRIG2:SOUR?;" + STATUS,
-            b"0;0;+3.000000000000000E-01;-1.234000000000000E+00;%s;INV;EXT;%s" % (ZERO, FINE),
+            b":SOUR2:VOLT:HIGH?;:OUTP2:POL?;:TRIG2:SOUR?;:INIT2:CONT?;" + STATUS,
+            b"0;0;+3.000000000000000E-01;-1.234000000000000E+00;%s;INV;EXT;0;%s" % (ZERO, FINE),
         ),
-        *SWITCH_ON,
-        (b"*OPC?;" + STATUS, b"1;" + FINE),
+        b":OUTP2 ON;:INIT2",
+        SWITCH_ON[1],
+        *((b":STAT:OPER:COND?;" + STATUS, bits + FINE) for bits in (b"+272;", b"+16;", b"+256;")),
         *SWITCH_OFF,
     )
     generator.arm_drive(Drive({2: -1.23456}, 0.3), wired=True)
+    assert generator.awaits_trigger()
     assert generator.delivered()[2].area == pytest.approx(-1.234 * 0.3)
     assert script.clock.time >= 0.3
 
