@@ -24,12 +24,12 @@ from labnet.acquisition.rig import open_rig
 from labnet.campaign.examples import packaged_examples
 from labnet.model.shot import ShotPlan
 from labnet_firmware_sim.bench import Bench
-from labnet_firmware_sim.circuit import Circuit
-from labnet_firmware_sim.station import Station
 
 WIRES = {"VISA": "path3-visa", "serial": "path3-board"}
-EXAMPLES = [*WIRES.values(), "path3-scope"]
-EMULATORS_SIDE = [(Bench, "now"), (Bench, "sleep"), (Station, "serve"), (Circuit, "hold_reset")]
+PATHS = [*WIRES.values(), "path3-scope"]
+EXAMPLES = [*PATHS, "pump", "four-tanks"]
+VALVES = [0.08, 0.05, 0.12, 0.09, 1.5, 2.2, 0.9, 1.7]  # four-tanks: the gains, then the rates
+EMULATORS_SIDE = ["now", "sleep", "begin_shot", "_turn", "_hold_reset"]  # methods of the bench
 CORRUPTED = 6  # standard deviations from the truth
 
 
@@ -43,28 +43,30 @@ def emulators_cpu():
     spent, timing = [], threading.local()
 
     def timed(method):
-        def call(*arguments):
+        def call(*arguments, **keys):
             if getattr(timing, "begun", False):
-                return method(*arguments)
+                return method(*arguments, **keys)
             timing.begun, start = True, time.thread_time()
+            if threading.current_thread().name == "bench":  # which works for the emulators alone
+                start = getattr(timing, "end", 0.0)
             try:
-                return method(*arguments)
+                return method(*arguments, **keys)
             finally:
-                spent.append(time.thread_time() - start)
-                timing.begun = False
+                timing.begun, timing.end = False, time.thread_time()
+                spent.append(timing.end - start)
 
         return call
 
     with contextlib.ExitStack() as stack:
-        for owner, name in EMULATORS_SIDE:
-            stack.enter_context(mock.patch.object(owner, name, timed(getattr(owner, name))))
+        for name in EMULATORS_SIDE:
+            stack.enter_context(mock.patch.object(Bench, name, timed(getattr(Bench, name))))
         yield spent
 
 
 def overhead(shots=200):
     print("Milliseconds a shot of 100 samples: reset, rest check, arm, fire and fetch")
     print(f"{'':12}{'host wall':>10}{'host CPU':>10}{'emulators':>11}")
-    for name in EXAMPLES:
+    for name in PATHS:
         campaign = example(name, {"experiment.samples": 100, "experiment.interval": 0.007})
         plans = np.random.default_rng(0).uniform(-1, 1, (shots + 1, 2))
         with emulators_cpu() as spent, open_rig(campaign, emulate=True) as rig:
@@ -145,7 +147,7 @@ def examples(folder, seeds):
             run = labnet.acquire(campaign, folder / f"{name}-{seed}", emulate=True)
             values, stderrs = np.array(labnet.identify(run).estimates).T
             seconds.append(time.perf_counter() - start)
-            misses = values - true_values(campaign)
+            misses = values - (VALVES if name == "four-tanks" else true_values(campaign))
             errors.append(np.sqrt(np.mean(misses**2)))
             pulls.append(misses / stderrs)
         bias = np.abs(np.mean(pulls, axis=0)).max()

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 from serial.tools import list_ports
 
+from labnet_drivers.visa import missing_part
+
 # A USB identifier is only a hint: any Pico has the board's.
 _SERIAL_DRIVERS = {(0x2E8A, 0x0005): "board"}
 _VISA_DRIVERS = {
@@ -45,7 +47,7 @@ def discover(*, network: bool = False, vendor: bool = False) -> Inventory:
                 warnings.simplefilter("ignore")
                 addresses = _by_vendor(interface) if vendor else _by_pyvisa_py(interface)
         except Exception as error:  # these libraries fail in many ways where a part is missing
-            cause = (str(error).strip().splitlines() or [repr(error)])[0].rstrip(".:")
+            cause = missing_part(error)
             remedy = "Install one, or leave out --vendor" if vendor else "Or try --vendor"
             inventory.notes.append(f"{interface} instruments are not listed: {cause}. {remedy}.")
         else:

@@ -112,18 +112,23 @@ class SerialLine:
 
     def receive(self, take: Callable[[bytearray], T | None], timeout: float) -> T | None:
         """Read until `take` cuts what it wants from the input. None after `timeout` seconds."""
-        deadline = time.monotonic() + timeout
-        expired = False
+        began, expired = time.monotonic(), False
+        silent_since = None  # on the rig's clock
         while (found := take(self._received)) is None and not expired:
             # One more read after the deadline: this thread may have been the slow party.
-            expired = time.monotonic() >= deadline
+            expired = time.monotonic() >= began + timeout
             with self._guarded() as port:
                 data = b"" if expired else port.read(1)
                 data += port.read(port.in_waiting)
             self._received += data
             del self._received[:-_MOST_BYTES]
-            if time.monotonic() - (deadline - timeout) >= _SLICE:
+            if time.monotonic() >= began + _SLICE:
                 self._context.clock.sleep(0)
+                if self._context.emulated and isinstance(port, _Socket) and not data:
+                    # Reading virtual time lets an emulator catch up. If it stands still, no more
+                    # will come.
+                    before, silent_since = silent_since, self._context.clock.now()
+                    timeout = 0.0 if before == silent_since else timeout
         return found
 
     def set_rts(self, asserted: bool) -> None:

@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self, TypeVar
 
-from labnet.acquisition.protocols import DeviceContext
+from labnet.acquisition.protocols import Clock, DeviceContext
 from labnet.campaign.section import Positive, Section
 from labnet.errors import InputError, LabnetError, RigError, WireFault
 
@@ -26,6 +26,13 @@ class VisaOptions(Section):
     timeout: Positive | None = None  # seconds to wait for a reply
 
 
+def missing_part(error: Exception) -> str:
+    """What a VISA library says that it lacks, in one sentence."""
+    if "libusb" in str(error):  # for which PyVISA-py first blames PyUSB
+        return "USB needs libusb: install the system's, or run `pip install libusb-package`"
+    return (str(error).strip().splitlines() or [repr(error)])[0].rstrip(".:")
+
+
 class VisaLink:
     """One connection. Any failure closes it, so that a late reply never answers a later question.
 
@@ -37,7 +44,7 @@ class VisaLink:
         self._address = context.address
         self._clock = context.clock
         self._vendor = options.backend == "vendor" and not context.emulated
-        self._timeout = options.timeout or (0.3 if context.emulated else 5.0)
+        self._timeout = options.timeout or (0.1 if context.emulated else 5.0)
         self._session: _Session | None = None
         self._previous: _Session | None = None
 
@@ -52,7 +59,7 @@ class VisaLink:
         deadline = time.monotonic() + self._timeout
         while self._previous and not self._previous.ended() and time.monotonic() < deadline:
             self._clock.sleep(0)
-        self._session = _Session(self._timeout)
+        self._session = _Session(self._timeout, self._clock)
         self._call(lambda session: session.open(manager, self._address))
 
     def close(self) -> None:
@@ -94,8 +101,8 @@ class VisaLink:
             ) from error
 
     def _outcome(self, session: "_Session") -> Any:
-        deadline = time.monotonic() + 10 * self._timeout  # for a library that ignores its timeout
-        while time.monotonic() < deadline:
+        patience = 10 * max(self._timeout, 1.0)  # for a library that ignores its timeout
+        for _ in range(round(patience / _STOP_CHECK)):
             try:
                 outcome = session.outcomes.get(timeout=_STOP_CHECK)
             except queue.Empty:
@@ -130,8 +137,8 @@ class VisaLink:
 class _Session:
     """A PyVISA resource, and the thread that makes every blocking call on it."""
 
-    def __init__(self, timeout: float) -> None:
-        self._timeout = timeout
+    def __init__(self, timeout: float, clock: Clock) -> None:
+        self._timeout, self._clock = timeout, clock
         self._resource: Any = None
         self._socket: socket.socket | None = None
         self.jobs: queue.SimpleQueue[Callable[[_Session], Any] | None] = queue.SimpleQueue()
@@ -154,13 +161,14 @@ class _Session:
 
     def open(self, manager: Any, address: str) -> None:
         milliseconds = max(1, round(1000 * self._timeout))
+        opening = max(milliseconds, 1000)
         try:
-            self._resource = resource = manager.open_resource(address, open_timeout=milliseconds)
+            self._resource = resource = manager.open_resource(address, open_timeout=opening)
         except ValueError as error:
             if "install" not in str(error).lower():
                 raise
             raise RigError(
-                f"PyVISA-py cannot open {address}. {str(error).splitlines()[0]} "
+                f"PyVISA-py cannot open {address}. {missing_part(error)}. "
                 'Or install the vendor\'s VISA library and set backend = "vendor".'
             ) from error
         resource.timeout = milliseconds
@@ -186,7 +194,9 @@ class _Session:
         self.send(messages)
         if self._socket:
             if not select.select([self._socket], [], [], self._timeout)[0]:
-                raise TimeoutError
+                self._clock.now()  # which waits for an emulator that is only slow
+                if not select.select([self._socket], [], [], 0.02)[0]:
+                    raise TimeoutError
             if not self._socket.recv(1, socket.MSG_PEEK):
                 raise ConnectionError("it closed the connection")
         return self

@@ -121,9 +121,9 @@ class Devices:
                     self._report(error.device, "failed", error.cause)
                     if not error.passing:
                         raise
+                    remedy = "" if "Check " in error.cause else " Check its power and its cable."
                     raise RigError(
-                        f"{str(error).rstrip('.')}. Gave up {task} after {tries} tries: check the "
-                        "device's power, cable and address."
+                        f"{str(error).rstrip('.')}.{remedy} Gave up {task} after {tries} tries."
                     ) from error
                 self.make_safe(confirm=False)  # connecting idles the outputs too
                 self._report(error.device, "retrying", error.cause)

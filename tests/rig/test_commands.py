@@ -9,13 +9,16 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from pyvisa.constants import InterfaceType
 from pyvisa_py import tcpip
+from pyvisa_py.sessions import Session
 from serial.tools.list_ports_common import ListPortInfo
 
 from labnet.acquisition import registry
-from labnet.acquisition.rig import open_rig
+from labnet.acquisition.rig import open_rig, try_rig
 from labnet.campaign import Campaign
 from labnet.cli.app import main
+from labnet.errors import RigError
 from labnet.model.shot import ShotPlan
 from labnet_drivers.contract import replay
 
@@ -55,6 +58,18 @@ def test_devices_asks_a_vendors_library_only_for_local_buses(broadcasts, monkeyp
     assert not document["notes"]
 
 
+def test_a_computer_without_libusb_is_told_so(examples, broadcasts, monkeypatch, capsys):
+    usb = (InterfaceType.usb, "INSTR")
+    monkeypatch.setattr(Session, "_session_classes", dict(Session._session_classes))
+    del Session._session_classes[usb]
+    Session.register_unavailable(*usb, "PyUSB is not properly installed.\nIt needs libusb 1.0.")
+    assert main(["devices"]) == 0
+    assert "pip install libusb-package" in " ".join(capsys.readouterr().out.split())
+    with pytest.raises(RigError, match=r'libusb-package.*backend = "vendor"'):
+        try_rig(Campaign.load(examples / "path3-visa.toml").with_settings({"reset": {}}))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:serial.rfc2217")
 def test_another_process_can_use_what_emulate_serves(example, tmp_path):
     campaign = example("path3-visa", reset={"method": "prompt"})
     campaign.save(path := tmp_path / "visa.toml")

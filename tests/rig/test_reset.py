@@ -86,7 +86,8 @@ def test_rest_is_judged_through_noise_offset_and_drift(build, noise, offset):
     assert list(check.restless()) == ["b"]
 
 
-def test_a_real_rig_asks_its_operator_until_the_network_rests(example):
+def test_a_real_rig_asks_its_operator_until_the_network_rests(example, monkeypatch):
+    monkeypatch.setattr("labnet_drivers.board_link._FIRE_TIMEOUT", 60)  # a redone shot asks again
     campaign = example("path3-board", reset={"method": "prompt", "message": "Flush the tanks."})
     asked = []
 

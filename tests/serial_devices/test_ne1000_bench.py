@@ -178,7 +178,6 @@ def test_a_dead_pump_does_not_keep_the_next_one_running(wired):
     line = rig.bench.emulators["pump"]
     answer = line._answer
     line._answer = lambda pump, reply: pump.address == 0 and answer(pump, reply)
-    rig.pump._link._timeout = 0.02
     with pytest.raises(WireFault):
         rig.pump.make_safe()
     assert rig.bench.states()["2"] < 0.01  # a tenth of a second's worth

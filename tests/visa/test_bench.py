@@ -1,6 +1,7 @@
 """Drivers and emulators together, on a network whose motion has a closed form."""
 
 import contextlib
+import time
 import types
 
 import numpy as np
@@ -22,14 +23,12 @@ both_sensors = pytest.mark.parametrize("driver", [METER, SCOPE])
 
 
 @contextlib.contextmanager
-def rig(driver, generator=None, sensor=None):
+def rig(driver, **options):
     """dx2/dt = 2 x1, with both nodes driven and the second measured."""
     devices = {
-        "generator": {"driver": "keysight-33500b", "actuates": {"1": 1, "2": 2}},
+        "generator": {"driver": "keysight-33500b", "actuates": {"1": 1, "2": 2}, **options},
         "sensor": {"driver": driver, "measures": {"2": 1}},
     }
-    devices["generator"] |= generator or {"timeout": 5}
-    devices["sensor"] |= sensor or {"timeout": 5}
     campaign = Campaign.from_dict(
         {
             "network": {"edges": ["1 -> 2"], "dictionary": ["x"]},
@@ -84,7 +83,7 @@ def test_signed_pulses_arrive_as_reported(driver):
 
 @pytest.mark.parametrize("load", [50, 1000])
 def test_a_load_gets_the_level_that_was_asked_for(load):
-    with rig(METER, generator={"load": load, "timeout": 5}) as devices:
+    with rig(METER, load=load) as devices:
         parts, pulses = shoot(devices, {1: 4.0})
         check_impulse(devices, parts, pulses)
         assert pulses[1].area == pytest.approx(0.4, rel=2e-3)
@@ -159,7 +158,7 @@ def test_a_restart_that_keeps_the_connection_is_noticed(driver, name):
     [(METER, "generator", 3), (METER, "sensor", 8), (SCOPE, "sensor", 36)],
 )
 def test_each_fault_is_noticed_and_the_next_shot_is_right(driver, name, after, kind):
-    with rig(driver, **{name: {"timeout": 0.7}}) as devices:
+    with rig(driver) as devices:
         devices.bench.inject(name, kind, after)
         with pytest.raises(WireFault):
             shoot(devices, {1: 3, 2: -2})
@@ -170,9 +169,20 @@ def test_each_fault_is_noticed_and_the_next_shot_is_right(driver, name, after, k
         check_impulse(devices, *shoot(devices, {1: -4, 2: 6}))
 
 
+def test_a_slow_emulator_is_no_fault():
+    with rig(METER) as devices:
+        meter = devices.bench.emulators["sensor"]
+        delays = [0.3]
+        meter.receive = lambda data, usual=meter.receive: (
+            time.sleep(delays.pop() if delays else 0),
+            usual(data),
+        )
+        check_impulse(devices, *shoot(devices, {1: 1.0}))
+
+
 @pytest.mark.parametrize("kind", [None, "lost", "disconnect"])
 def test_making_safe_cuts_a_step_short_even_through_a_fault(kind):
-    with rig(METER, generator={"timeout": 0.7}) as devices:
+    with rig(METER) as devices:
         arm(devices, {1: 2, 2: -3}, width=100)
         devices.generator.fire()
         assert list(devices.bench.levels().values()) == [2, -3]

@@ -72,10 +72,11 @@ def test_a_late_reply_never_answers_the_next_question(script, open_link):
         peer.sendall(b"first\n")
 
     script.expect((b"A?", answer_late), (b"B?", b"second\n"))
-    link = open_link(0.3)
+    link = open_link(0.1)
     for _ in range(2):
         with pytest.raises(WireFault):
             link.query("A?")
+    link._timeout = 60
     link.open()
     assert link.query("B?") == "second"
 
