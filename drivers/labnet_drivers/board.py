@@ -29,6 +29,7 @@ _SHORTEST = 1000  # microseconds, of a pulse and of the interval
 _LONGEST = 86400.0
 _BETWEEN_PARTS = 0.25  # seconds
 _OVERDUE = 2.0
+_MOST_LAG = 0.005
 
 _FAILED = {
     "armed": "The board saw no trigger. Check the wire to its trigger input, GP9.",
@@ -88,7 +89,7 @@ class Board:
         self._link = BoardLink(context)
         self._shot = _Shot(state="idle")
         self._polled = 0.0
-        self._lag = math.inf  # from sending a request to the board's acting on it
+        self._lag = _MOST_LAG  # from sending a request to the board's acting on it
 
     def connect(self) -> str:
         self._shot = _Shot(state="idle")

@@ -44,7 +44,8 @@ class Keysight33500B(ScpiInstrument):
         self._wired = False
         self._width = _RESET_WIDTH
         self._pulses: dict[int, Pulse] = {}
-        self._not_before = 0.0  # the earliest that the burst can have started
+        self._burst_ends = 0.0  # at the earliest
+        self._unfinished = False
 
     def reach(self) -> Mapping[int, Range]:
         return dict.fromkeys(self._context.outputs, (-self._most, self._most))
@@ -78,25 +79,30 @@ class Keysight33500B(ScpiInstrument):
         if levels:  # only now that every setting is known to be right
             starts = [f"INIT{n}" for n in levels if wired]
             self._configure({f"OUTP{n}": True for n in levels}, then=starts)
-        self._not_before = self._clock.now()
+        self._burst_ends, self._unfinished = self._clock.now() + _period(width), True
 
     def awaits_trigger(self) -> bool:
         return self._initiated() == self._pulses.keys()
 
     def fire(self) -> float:
-        self._not_before = self._fire("*TRG")
-        return self._not_before
+        fired = self._fire("*TRG")
+        self._burst_ends = fired + _period(self._width)
+        return fired
 
     def delivered(self) -> Mapping[int, Pulse]:
         # Most of the wait is here: while *OPC? blocks, the outputs cannot be switched off.
-        self._clock.sleep(max(0.0, self._not_before + _period(self._width) - self._clock.now()))
-        if self._wired:  # where *OPC? would block for good after a missed edge
-            missed = NO_TRIGGER.format("this generator's Ext Trig")
-            self._wait_until(lambda: not self._initiated(), TRIGGER_PATIENCE + self._width, missed)
-        else:
-            self._exchange(queries=["*OPC?"])
-        self._switch_off()
+        self._clock.sleep(max(0.0, self._burst_ends - self._clock.now()))
+        if self._unfinished:
+            self._finish()
         return self._pulses
+
+    def keep_alive(self) -> float:
+        """Switch off as the burst ends, or an integrator sums the idle level's error all shot."""
+        if self._unfinished:
+            if (left := self._burst_ends - self._clock.now()) > 0:
+                return left
+            self._finish()
+        return math.inf
 
     def abort(self) -> None:
         if self._link.is_open:
@@ -163,6 +169,15 @@ class Keysight33500B(ScpiInstrument):
             order = pair if width > self._width else pair[::-1]
             self._exchange([f"SOUR{n}:FUNC:PULS:{part}" for n in self._channels for part in order])
             self._width = width
+
+    def _finish(self) -> None:
+        self._unfinished = False
+        if self._wired:  # where *OPC? would block for good after a missed edge
+            missed = NO_TRIGGER.format("this generator's Ext Trig")
+            self._wait_until(lambda: not self._initiated(), TRIGGER_PATIENCE + self._width, missed)
+        else:
+            self._exchange(queries=["*OPC?"])
+        self._switch_off()
 
     def _initiated(self) -> set[int]:
         condition = self._operation()

@@ -88,10 +88,6 @@ class Bench:
             self.check()
 
     @property
-    def clock(self) -> Self:
-        return self
-
-    @property
     def rts_address(self) -> str:
         """The adapter for `[reset] method = "rts"`, from within this process."""
         return self.adapter.local_address

@@ -134,7 +134,7 @@ class Follower(Protocol):
 
 @runtime_checkable
 class Watched(Protocol):
-    """A device whose watchdog must be fed while the rig waits for another."""
+    """A device that needs attention during a shot, as a watchdog does, while another is awaited."""
 
     def keep_alive(self) -> float:
         """Talk to the device if that is due, and return the seconds until it next is (or inf)."""

@@ -121,6 +121,7 @@ class Rig:
             self._devices.make_safe(confirm=False)
             raise
         self._rest.note_shot(traces)
+        self._reach.require_played(plan, pulses.keys())
         traces = {node: self._flag_limit(node, trace) for node, trace in traces.items()}
         if not stepping:
             return Shot(index, pulses, traces, stage=plan.stage, kind=kind)

@@ -1,7 +1,7 @@
 """What may be sent: the campaign's amplitudes and limits, within the actuators' reach."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from labnet.acquisition.protocols import Drive
 from labnet.acquisition.rig_devices import Devices
@@ -9,10 +9,11 @@ from labnet.acquisition.rig_wiring import Wire
 from labnet.campaign import Calibration, Campaign
 from labnet.campaign.keys import fault
 from labnet.errors import InputError
-from labnet.model.shot import Range
+from labnet.model.shot import Range, ShotPlan
 
 _HEADROOM = 1.1  # in a chosen width, so that correcting for a low gain stays within reach
 _ROUNDING = 1 + 1e-9
+_TOO_MUCH_TO_LOSE = 0.25  # of a node's range, to an actuator's rounding
 _ANY = (-math.inf, math.inf)
 
 
@@ -99,6 +100,17 @@ class Reach:
                 )
             levels[wire.device][wire.channel] = min(max(amount / factor, lowest), highest)
         return {name: Drive(channels, width) for name, channels in levels.items()}
+
+    def require_played(self, plan: ShotPlan, played: Collection[str]) -> None:
+        """Stop a run whose actuators are too coarse to excite anything."""
+        for node, amount in (plan.steps if self._stepping else plan.impulses).items():
+            most = max(map(abs, self.ranges.get(node, _ANY)))
+            if node not in played and abs(amount) > _TOO_MUCH_TO_LOSE * most:
+                raise fault(
+                    ("devices", self._outputs[node].device, "actuates", node),
+                    f"the device rounded a command of {amount:.3g} to nothing. Check the "
+                    "channel's `scale`, raise experiment.amplitude, or shorten experiment.pulse.",
+                )
 
     def _pulse_width(self) -> float:
         experiment = self._campaign.experiment

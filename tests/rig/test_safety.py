@@ -91,6 +91,26 @@ def test_every_way_out_zeroes_every_output(three_actuators, way_out, raised):
     assert not any(rig.simulator.levels().values())
 
 
+def test_a_generator_is_off_while_its_impulse_is_sampled(example):
+    seen = []
+    with open_rig(example("path3-visa"), emulate=True) as rig:
+        generator = rig.simulator.emulators["generator"]
+        shot = rig.shoot(0, PLAN, on_samples=lambda _: seen.append(generator.get("on", 1)))
+    assert seen == [False]
+    assert shot.pulses["1"].area == pytest.approx(0.6)
+
+
+@pytest.mark.parametrize(
+    ("name", "device"), [("path3-board", "board"), ("path3-visa", "generator")]
+)
+def test_an_actuator_too_coarse_to_move_its_node_is_named(example, name, device):
+    campaign = example(name).with_settings({f"devices.{device}.actuates.1.scale": 1e6})
+    with open_rig(campaign, emulate=True) as rig:
+        assert not rig.shoot(0, ShotPlan({"1": 0.01})).pulses
+        with pytest.raises(InputError, match=f"{device}.actuates.1: .* rounded .* to nothing"):
+            rig.shoot(1, PLAN)
+
+
 def test_one_actuator_failing_keeps_no_other_on(three_actuators, monkeypatch):
     def fail(_):
         signal.raise_signal(signal.SIGINT)  # an impatient second Ctrl-C

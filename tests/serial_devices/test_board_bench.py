@@ -93,6 +93,14 @@ def test_a_second_board_follows_the_trigger_or_says_that_it_missed_it(wired):
     assert rig.other.delivered()[4].area == pytest.approx(-1, rel=2e-5)
 
 
+def test_a_slow_first_reply_does_not_move_the_start(wired):
+    rig = wired({"board": BOARD})
+    rig.board.arm_drive(Drive({1: 1.0}, 0.5), wired=False)
+    ask, start = rig.board._link.ask, rig.bench.now()
+    rig.board._link.ask = lambda *words, **keys: (ask(*words, **keys), rig.bench.sleep(0.2))[0]
+    assert rig.board.fire() == pytest.approx(start, abs=0.006)
+
+
 def test_silence_cuts_a_drive_and_keep_alive_prevents_it(wired):
     rig = wired({"board": BOARD})
     start(rig.board, level=0.1, width=30)
