@@ -22,6 +22,7 @@ class Suspects(NamedTuple):
     edge: str
     by_edge: float
     by_rig: float
+    by_noise: float  # the share that no cure could remove
 
 
 def _flexible_terms(seen: Range | None) -> tuple[Expression, ...]:
@@ -55,7 +56,8 @@ def suspects(fit: Fit) -> Suspects:
     prior = Prior(tuple(rig), np.array(list(rig.values())), 1e-20 * np.eye(len(rig)))
 
     rows = np.flatnonzero(fit.kept)
-    rows = rows[:: 1 + len(rows) // _MOST_SHOTS]
+    worst = rows[np.argsort(fit.influence.surprise[rows])[-_MOST_SHOTS // 20 :]]
+    rows = np.union1d(rows[:: 1 + len(rows) // _MOST_SHOTS], worst)
     problem = Problem.of(wider, [fit.problem.shots[row] for row in rows.tolist()], prior)
     problem = problem.until(fit.exits[rows])
     states = [fit.problem.dynamics.unknown_nodes.index(n) for n in problem.dynamics.unknown_nodes]
@@ -70,7 +72,8 @@ def suspects(fit: Fit) -> Suspects:
 
     by_edge = {name: share(np.arange(wider.size)[at]) for name, at in wider.slices.items()}
     edge = max(by_edge, key=by_edge.__getitem__)
-    return Suspects(edge, by_edge[edge], share(np.arange(wider.size, len(gradient))))
+    by_rig = share(np.arange(wider.size, len(gradient)))
+    return Suspects(edge, by_edge[edge], by_rig, float(problem.counts.sum() / total))
 
 
 def _gain(hessian: Floats, gradient: Floats, columns: Indices) -> float:

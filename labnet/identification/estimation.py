@@ -9,15 +9,17 @@ import numpy as np
 
 from labnet.identification.batches import excited_nodes
 from labnet.identification.influence import LEAST_SHOTS, Influence, influence_of, outliers_among
-from labnet.identification.noise import SensorSurvey
+from labnet.identification.noise import SensorSurvey, last_digit
 from labnet.identification.problem import Point, Problem
 from labnet.identification.ranges import exit_times
+from labnet.identification.scatter import Scatter, sandwich, scatter_of
 from labnet.identification.solver import Scales, System, covariance_of, solve
 from labnet.model.shot import Floats, Indices, Mask, Range
 
 _ROUNDS = 12
 _FEW_SAMPLES = 300
 _RIDGE = 0.01
+_SEARCH_LEVEL = {True: 3, False: 8}  # by loops: a poor start must not leave every grid dear
 
 
 class _Precision(NamedTuple):
@@ -49,6 +51,17 @@ class Data:
         return np.array([1e-7 * sensor.size for sensor in self.sensors]) ** 2
 
     @cached_property
+    def rounding(self) -> Floats:
+        """The mean square of rounding to significant digits, as (shots, sensors)."""
+        squares, measured = np.zeros(self.problem.counts.shape), self.problem.network.measured
+        for batch in self.problem.batches:
+            for node, samples in batch.samples.items():
+                if digits := self.sensors[measured.index(node)].digits:
+                    steps = last_digit(samples.values, digits)
+                    squares[batch.rows, measured.index(node)] = np.vecdot(steps, steps) / 12
+        return squares / np.maximum(self.problem.counts, 1)
+
+    @cached_property
     def groups(self) -> Indices:
         """A number for each shot, the same where the same nodes were excited."""
         numbers: dict[frozenset[str], int] = {}
@@ -76,6 +89,17 @@ class Fit:
     def weights(self) -> Floats:
         return self.kept[:, None] / self.noise**2
 
+    @cached_property
+    def scatter(self) -> Scatter:
+        return scatter_of(self.problem, self.point, self.kept)
+
+    @cached_property
+    def widening(self) -> tuple[Floats, float]:
+        """What noise of uneven size adds to the covariance, and the mean factor that it adds."""
+        if not self.scatter.uneven.any():
+            return np.zeros(self.covariance.shape), 1.0
+        return sandwich(self.problem, self.point, self.weights, self.system, self.covariance)
+
 
 def approach(
     data: Data,
@@ -86,6 +110,7 @@ def approach(
     rounds: int,
     iterations: int = 8,
     free: Mask | None = None,
+    sensors: Mask | bool = True,
 ) -> Point:
     """Move towards the optimum, weighting each shot by its own misfit so that none dominates."""
     counts = np.maximum(problem.counts, 1)
@@ -94,22 +119,23 @@ def approach(
     small = [rows for rows in members if rows.sum() < LEAST_SHOTS]
     members = [rows for rows in members if rows.sum() >= LEAST_SHOTS]
     members += [np.any(small, axis=0)] if small else []
+    finest = _SEARCH_LEVEL[bool(problem.network.looped)]
     squares = problem.squares(point)
     for _ in range(rounds):
         misfit = np.nan_to_num(squares / counts, nan=np.inf, posinf=np.inf)
         typical = np.zeros(misfit.shape)
         for rows in members:
             typical[rows] = np.sort(misfit[rows], axis=0)[(rows.sum() - 1) // 2]
-        weights = (problem.counts > 0) * 2 / (misfit + typical + data.least_misfit)
+        weights = ((problem.counts > 0) & sensors) * 2 / (misfit + typical + data.least_misfit)
         before = np.sum(squares * weights, where=weights > 0)
         point, system, converged = solve(
-            problem, point, weights, scales, free=free,
+            problem, point, weights, scales, free=free, keep_signs=True,
             ridge=_RIDGE, tolerance=0.01 * before**0.5, iterations=iterations,
         )  # fmt: skip
         squares = system.squares
         left = (np.nan_to_num(squares / counts) / (misfit + data.least_misfit)).max(axis=1)
         if all(np.median(left[rows]) > (0.5 if converged else 0.9) for rows in members):
-            if not problem.refine(point, weights, 0.01 * before)[0]:
+            if not problem.refine(point, weights, 0.01 * before, finest)[0]:
                 break
             squares = problem.squares(point)
     return point
@@ -163,6 +189,8 @@ def settle(
         noise = found
         judged = problem.counts.sum(axis=1) - problem.is_unknown.sum(axis=1)
         rescale = np.mean(fit.noise**2 / np.maximum(found, 100 * floors) ** 2)
+        # Larger readings are rounded more coarsely, which makes no outlier of their shot.
+        rescale /= np.maximum(1, 3 * (data.rounding / found**2).max(axis=1))
         kept = ~outliers_among(influence.surprise * rescale, judged, data.groups)
         exits = exit_times(data.problem, point, data.limits)
         if round_ >= _ROUNDS // 2:  # end any flip-flop on the safe side

@@ -1,6 +1,7 @@
 """What the user must be told about a fit, in plain words."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from labnet.identification.blame import suspects
 from labnet.identification.estimation import Data, Fit
 from labnet.identification.noise import NoiseLevel
 from labnet.identification.result import Check, Result
+from labnet.identification.spikes import Spikes
 from labnet.identification.verdict import at_resolution, compare_noise
 from labnet.model.shot import Range
 
@@ -33,7 +35,7 @@ def quiet_checks(data: Data, fit: Fit, calibrated_noise: Mapping[str, float]) ->
 
 
 def misfit_warning(fit: Fit, failed: Sequence[Check], *, calibrated: bool) -> str:
-    edge, by_edge, by_rig = suspects(fit)
+    edge, by_edge, by_rig, _ = suspects(fit)
     dictionary = f'add terms to the dictionary of "{edge}"'
     rig = f"run `labnet calibrate`{' again' if calibrated else ''} and use its calibration"
     if max(by_edge, by_rig) < min(0.2, 60 / fit.problem.counts.sum()):
@@ -55,6 +57,48 @@ def misfit_warning(fit: Fit, failed: Sequence[Check], *, calibrated: bool) -> st
         f"The model does not describe the data: {failed[0].detail}. {cause} The standard errors "
         "are widened to match, but cannot cover a wrong model."
     )
+
+
+def lesser_warnings(data: Data, fit: Fit, quiet: Sequence[Check]) -> Iterator[str]:
+    """What is left to say of residuals that pass their checks."""
+    if not fit.kept.all():
+        edge, by_edge, _, by_noise = suspects(
+            replace(fit, kept=np.isfinite(fit.influence.surprise))
+        )
+        if by_noise < 1 and by_edge > 0.9 * (1 - by_noise):
+            yield (
+                "The model does not describe the outlying shots. The likely cause is a dictionary "
+                f'that cannot describe the edge "{edge}" where they reach (other terms there '
+                f"explain {by_edge:.0%}): add terms to it, or set experiment.limit if its tail "
+                "saturates. The standard errors cannot cover a wrong model."
+            )
+            return
+    for check in quiet:
+        if check.outcome == "failed":
+            yield (
+                f"The shots are noisier than the rig at rest: {check.detail}. The errors allow "
+                "for it."
+            )
+    for sensor, node in enumerate(fit.problem.network.measured):
+        exact = at_resolution(data.sensors[sensor], fit, sensor)
+        if fit.scatter.uneven[sensor] and fit.widening[1] > 1.5 and not exact:
+            yield (
+                f'The noise of "{node}" varies in size, with the signal or between shots. The '
+                "standard errors are widened to allow for it."
+            )
+
+
+def spike_warnings(data: Data, spikes: Spikes) -> Iterator[str]:
+    shots = data.problem.shots
+    places = [
+        f'"{node}" at {shots[row].traces[node].times[sample]:.6g} s in shot {shots[row].index + 1}'
+        for row, node, sample in sorted(spikes)
+    ]
+    if places:
+        yield (
+            f"Left out {len(places)} outlying sample{'s' * (len(places) > 1)}: "
+            f"{listed(places, 4)}. Look for a glitch or an overloaded sensor there."
+        )
 
 
 def data_warnings(data: Data, fit: Fit) -> Iterator[str]:

@@ -11,6 +11,7 @@ _MOST_TRACES = 200
 _MOST_SAMPLES = 200
 _HIGHEST_ORDER = 7
 _LEAST_COUNT = 20
+_MOST_DIGITS = 10
 
 
 class NoiseLevel(NamedTuple):
@@ -21,7 +22,8 @@ class NoiseLevel(NamedTuple):
 
 class SensorSurvey(NamedTuple):
     size: float  # of a large reading, by a quantile that no runaway shot can inflate
-    quantum: float  # the step between readings, or 0 if they are not on a scale
+    quantum: float  # the step between readings, as a root mean square; 0 if they have none
+    digits: int  # the significant digits that the readings were rounded to, or 0
     smoothness: NoiseLevel | None  # an upper bound, where the signal itself is rough
     at_rest: NoiseLevel | None
 
@@ -38,7 +40,25 @@ def survey(shots: Sequence[Shot], node: str) -> SensorSurvey:
     times, values = _stacked([shot.traces[node] for shot in having], most)
     present = values[np.isfinite(values)]
     size = float(np.quantile(np.abs(present[present != 0]), 0.8)) if present.any() else 1.0
-    return SensorSurvey(size, _quantum(present), _smoothness(times, values), _at_rest(having, node))
+    quantum, digits = _quantum(present), _digits(present)
+    if digits:
+        steps = last_digit(present[np.abs(present) < 30 * size], digits)
+        quantum = max(quantum, float(np.sqrt(np.mean(steps**2))))
+    return SensorSurvey(size, quantum, digits, _smoothness(times, values), _at_rest(having, node))
+
+
+def last_digit(values: Floats, digits: int) -> Floats:
+    """The place value of each number's last significant digit."""
+    sizes = np.maximum(np.abs(values), 1e-150)
+    return np.asarray(10.0 ** (np.floor(np.log10(sizes)) - digits + 1))
+
+
+def _digits(values: Floats) -> int:
+    values = values[values != 0][:: 1 + len(values) // _MOST_SAMPLES]
+    whole = np.round(scaled := values / last_digit(values, _MOST_DIGITS))
+    if len(np.unique(values)) < _LEAST_COUNT or np.abs(scaled - whole).max() > 1e-3:
+        return 0
+    return _MOST_DIGITS - sum(not (whole % 10**k).any() for k in range(1, _MOST_DIGITS))
 
 
 def _stacked(traces: Sequence[Trace], most: int) -> tuple[Floats, Floats]:
@@ -53,8 +73,11 @@ def _stacked(traces: Sequence[Trace], most: int) -> tuple[Floats, Floats]:
 
 def _quantum(values: Floats) -> float:
     levels = np.unique(values)
-    if len(levels) < 2 or len(levels) > 0.98 * len(values):
-        return 0.0
+    return step_between(levels) if 2 <= len(levels) <= 0.98 * len(values) else 0.0
+
+
+def step_between(levels: Floats) -> float:
+    """The step of the scale that these rising levels lie on, or 0."""
     gaps = np.diff(levels)
     on_scale = np.abs(gaps / gaps.min() - np.round(gaps / gaps.min())) < 0.1
     return float(gaps.min()) if on_scale.mean() > 0.8 else 0.0

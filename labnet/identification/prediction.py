@@ -1,6 +1,6 @@
 """Using an identified model: simulating it, and scoring it on other shots."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,15 +9,19 @@ from numpy.typing import ArrayLike
 
 from labnet.errors import InputError, did_you_mean
 from labnet.identification.problem import Point, Problem
+from labnet.identification.ranges import seen_ranges
 from labnet.identification.saturation import flag_saturated
 from labnet.identification.scales import Sizes
 from labnet.identification.solver import solve
+from labnet.identification.spikes import flag_spikes, overloads
 from labnet.model.forward import propagate
 from labnet.model.imperfections import Prior
 from labnet.model.shot import Floats, Mask, Shot, Trace
 
 if TYPE_CHECKING:
     from labnet.identification.result import Result
+
+_BEYOND = 0.25  # of the range that the fit saw
 
 
 class Score(NamedTuple):
@@ -51,14 +55,17 @@ def predict_shots(result: "Result", shots: Sequence[Shot]) -> list[dict[str, Flo
         {node: found.value for node, found in result.initial_states.get(shot.index, {}).items()}
         for shot in shots
     ]
-    return _predict(result, shots, states)
+    return _predict(result, shots, states)[0]
 
 
 def score(result: "Result", shots: Sequence[Shot], *, warmup: int = 0) -> Score:
     """The error of a free simulation, whose unknown states come from the first samples alone."""
     if warmup < 0:
         raise InputError("The warm-up is a number of samples: give 0 or more.")
-    predictions = _predict(result, shots, [_initial_state(result, shot, warmup) for shot in shots])
+    overloaded = overloads(_problem(result, shots))
+    shots = flag_spikes(shots, overloaded)
+    states = [_initial_state(result, shot, warmup) for shot in shots]
+    predictions, problem, point = _predict(result, shots, states)
     errors: dict[str, list[Floats]] = {}
     for shot, predicted in zip(shots, predictions, strict=True):
         for node, values in predicted.items():
@@ -75,8 +82,26 @@ def score(result: "Result", shots: Sequence[Shot], *, warmup: int = 0) -> Score:
     warnings = []
     if not np.isfinite(everything).all():
         warnings.append("The model blows up on these shots. They go beyond what the fit saw.")
+    else:
+        warnings += _range_warnings(result, problem, point)
+    if overloaded:
+        warnings.append(f"Left out {len(overloaded)} of the samples, which read as an overload.")
     root_mean_squares = {node: _rms(values) for node, values in by_node.items() if values.size}
     return Score(_rms(everything), everything.size, root_mean_squares, tuple(warnings))
+
+
+def _range_warnings(result: "Result", problem: Problem, point: Point) -> Iterator[str]:
+    with np.errstate(all="ignore"):
+        reached = seen_ranges(problem, point, problem.counts)
+    for node in dict.fromkeys(edge.tail for edge in result.network.edges):
+        if node in reached and node in result.seen:
+            (low, high), (least, most) = result.seen[node], reached[node]
+            slack = _BEYOND * (high - low or abs(high))
+            if least < low - slack or most > high + slack:
+                yield (
+                    f'These shots take "{node}" from {least:.3g} to {most:.3g}, but the fit saw '
+                    f"only {low:.3g} to {high:.3g}. Beyond that its edges are a guess."
+                )
 
 
 def _rms(values: Floats) -> float:
@@ -95,7 +120,7 @@ def _problem(result: "Result", shots: Sequence[Shot]) -> Problem:
 
 def _predict(
     result: "Result", shots: Sequence[Shot], states: Sequence[Mapping[str, float]]
-) -> list[dict[str, Floats]]:
+) -> tuple[list[dict[str, Floats]], Problem, Point]:
     measured = result.network.measured
     blanks = []  # every sample used and zero, so that the residual is minus the prediction
     for shot in shots:
@@ -122,7 +147,7 @@ def _predict(
                 for row, predicted in zip(batch.rows, values, strict=True):
                     part = readings[row].get(measured[block.sensor], np.zeros(0))[block.part]
                     part[:] = predicted[: len(part)]
-    return readings
+    return readings, problem, point
 
 
 def _initial_state(result: "Result", shot: Shot, count: int) -> dict[str, float]:

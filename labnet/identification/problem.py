@@ -172,7 +172,9 @@ class Problem:
                 squares[batch.rows, block.sensor] += np.vecdot(block.residual, block.residual)
         return squares
 
-    def refine(self, point: Point, weights: Floats, allowed: float) -> tuple[bool, Floats]:
+    def refine(
+        self, point: Point, weights: Floats, allowed: float, top_level: int = 99
+    ) -> tuple[bool, Floats]:
         """Refine grids until their error's weighted sum of squares is under `allowed`.
 
         Returns whether any changed, and the sum of squared errors that is left, by sensor.
@@ -194,7 +196,9 @@ class Problem:
                 for coarse, fine in zip(coarser, finer, strict=True):
                     errors[:, fine.sensor] += np.square(fine.residual - coarse.residual).sum(axis=1)
                 errors[~counted] = 0.0
-                finest = self.level(batch) + 2 >= len(self.dynamics.ladder(batch.forcing))
+                finest = self.level(batch) >= min(
+                    len(self.dynamics.ladder(batch.forcing)) - 2, top_level
+                )
                 # Too coarse a grid can look like a blow-up, but not three rungs running.
                 blown = blown + 1 if not np.isfinite(errors).all() else 0
                 if finest or blown == 3 or np.vdot(errors, weights[batch.rows]) <= share + rounding:

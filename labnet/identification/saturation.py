@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from labnet.identification.noise import SensorSurvey
+from labnet.identification.noise import SensorSurvey, step_between
 from labnet.model.shot import Range, Shot, Trace
 
 _LEAST_RUN = 4
+_NEAR_LEVELS = 8
 
 
 def rails_of(shots: Sequence[Shot], node: str, found: SensorSurvey) -> Range | None:
@@ -22,7 +23,14 @@ def rails_of(shots: Sequence[Shot], node: str, found: SensorSurvey) -> Range | N
         peak = extreme.reduce(peaks)
         # Zero is where a node rests, and where a computed record is exactly flat.
         if peak and any(_dwells(traces[row], peak) for row in np.flatnonzero(peaks == peak)):
-            rails[side] = float(peak)
+            levels, counts = np.unique(
+                np.hstack([t.values[t.usable] for t in traces]), return_counts=True
+            )
+            near = slice(-_NEAR_LEVELS, None) if side else slice(_NEAR_LEVELS)
+            # Rounding flattens a quiet peak, and a logger that outruns its sensor repeats them all.
+            piled = counts[-side] > 2 * np.median(counts[near])
+            if piled and found.smoothness.sigma > step_between(levels[near]):
+                rails[side] = float(peak)
     return (rails[0], rails[1]) if np.isfinite(rails).any() else None
 
 

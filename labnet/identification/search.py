@@ -1,6 +1,8 @@
 """Finding the right minimum without a starting guess."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
@@ -22,6 +24,18 @@ _DRAWN_STARTS = {True: 4, False: 16}  # by whether the first good fit ends the s
 _NEAR_BEST = 4.0  # in mean square
 _MOST_SETTLED = 4
 _LEAST_STARTS = 6
+_FACTORS = (
+    0.45,
+    2.2,
+    0.2,
+    5.0,
+    0.67,
+    1.5,
+    0.3,
+    3.3,
+    0.1,
+    10.0,
+)  # on the parameters' starting values
 _SAME_FIT = 6.0  # a difference in chi-square that the data cannot decide
 
 
@@ -36,35 +50,132 @@ def search(data: Data, start: Floats | None) -> tuple[Fit, Fit | None] | None:
     )
     starts = _starts(data, start, 0 if data.interim else _DRAWN_STARTS[decisive])
     fits: list[Fit] = []
-    for point, scales in starts if decisive else _promising(data, starts):
+
+    def is_new(point: Point, scales: Scales) -> bool:
+        """Settle from the start, unless it leads to a known minimum or a poor one."""
         if any(_distance(fit, point) < 1 for fit in fits):
-            continue
+            return False
+        if fits and network.looped:  # where a start has run away, its loops are dear to solve
+            lowest = min(_misfit(data, fit.point) for fit in fits)
+            if not _misfit(data, point) < lowest + np.log(_NEAR_BEST):
+                return False
         try:
             fits.append(settle(data, point, scales))
         except (FloatingPointError, np.linalg.LinAlgError):
-            continue
-        if _is_adequate(data, fits[-1]) if decisive else len(fits) == _MOST_SETTLED:
+            return False
+        return True
+
+    for found in starts if decisive else _promising(data, starts):
+        if is_new(*found) and (
+            is_adequate(data, fits[-1]) if decisive else len(fits) == _MOST_SETTLED
+        ):
             break
-    return _choose(data, fits) if fits else None
+    if not fits:
+        return None
+    best, rival = _choose(data, fits)
+    if data.interim:
+        return best, rival
+    if network.parameters and not _is_flawless(data, best):
+        for found in _rescaled(data, best):
+            if is_new(*found) and _is_flawless(data, fits[-1]):
+                break
+        best, rival = _choose(data, fits)
+    for _ in network.looped[1:]:
+        if not sum(is_new(*found) for found in _swapped(data, best)):
+            break
+        before, (best, rival) = best, _choose(data, fits)
+        if best is before:
+            break
+    return best, rival
 
 
-def _is_adequate(data: Data, fit: Fit) -> bool:
+def _is_slow(problem: Problem) -> bool:
+    return sum(batch.forcing.stretches for batch in problem.batches) > 50
+
+
+def _rescaled(data: Data, best: Fit) -> Iterator[Start]:
+    """Starts with other parameters, each of which fits better than the last."""
+    problem, network = data.problem, data.problem.network
+    inner = slice(network.coefficient_count, network.size)
+    factors = np.tile(_FACTORS, (len(network.parameters), 1))
+    if len(factors) > 1:
+        factors = np.hstack([factors, np.random.default_rng(0).permuted(factors, axis=1)])
+    linear = np.arange(len(best.free)) < network.coefficient_count
+    lowest = _misfit(data, best.point)
+    for factor in factors.T[: 2 if _is_slow(problem) else None]:
+        values = network.starting_values()[inner] * factor
+        # They become the network's own starting values, which the search is drawn towards.
+        other = replace(network, parameters=dict(zip(network.parameters, values, strict=True)))
+        problem = replace(problem, dynamics=replace(problem.dynamics, network=other))
+        point = problem.point(other.starting_values())
+        if network.looped:  # each edge keeps its first term, which is enough to drain and to feed
+            firsts = [where.start for where in network.slices.values()]
+            point.unknowns[firsts], point.initial[:] = (
+                best.point.unknowns[firsts],
+                best.point.initial,
+            )
+            for free in (linear, None):
+                point = approach(data, problem, point, best.scales, rounds=2, free=free)
+        else:
+            point = _grow(replace(data, problem=problem), point, best.scales, _BRISK)
+        if (misfit := _misfit(data, point)) < lowest - 0.1:
+            lowest = misfit
+            yield point, best.scales
+
+
+def _linear_loops(network: Network) -> dict[str, int]:
+    """The nodes that drain in proportion to their state, and where each one's rate lies."""
+    return {
+        edge.head: network.slices[edge.name].start
+        for edge in network.edges
+        if edge.is_loop and [term.formula.name for term in edge.terms] == ["x"]
+    }
+
+
+def _swapped(data: Data, best: Fit) -> Iterator[Start]:
+    """Two linear compartments in a row can trade their rates, if the upper one is hidden."""
+    network = data.problem.network
+    loops = _linear_loops(network)
+    others = ~np.isin(np.arange(len(best.free)), list(loops.values()))
+    for upper, lower in combinations([node for node in network.nodes if node in loops], 2):
+        if upper in network.upstream[lower] and upper not in network.measured:
+            point, pair = (
+                Point(best.point.unknowns.copy(), best.point.initial),
+                [loops[upper], loops[lower]],
+            )
+            point.unknowns[pair] = point.unknowns[pair[::-1]]
+            point = approach(data, data.problem, point, best.scales, rounds=3, free=others)
+            yield point, best.scales
+
+
+def _misfit(data: Data, point: Point) -> float:
+    """The logarithm of a typical sample's squared residual."""
+    problem = data.problem.until(exit_times(data.problem, point, data.limits))
+    return _deviance(data, problem, point) / problem.counts.sum() if problem.batches else np.inf
+
+
+def is_adequate(data: Data, fit: Fit) -> bool:
     moved = fit.point.unknowns[: fit.problem.network.coefficient_count].any()
     passed = all(check.outcome != "failed" for check in residual_checks(data, fit))
     return bool(fit.converged and moved and passed and fit.kept.mean() > 0.9)
 
 
+def _is_flawless(data: Data, fit: Fit) -> bool:
+    """A threshold that starts beyond the data fits most shots, and makes outliers of the rest."""
+    return bool(fit.kept.all() and fit.system.felt.all() and is_adequate(data, fit))
+
+
 def _promising(data: Data, starts: Iterable[Start]) -> list[Start]:
     """The starts that are near the best, the best first."""
     ranked = []
-    slow = sum(batch.forcing.stretches for batch in data.problem.batches) > 50
+    slow, network = _is_slow(data.problem), data.problem.network
+    nonlinear = len(_linear_loops(network)) < len(network.looped)
     for point, scales in starts:
-        problem = data.problem.until(exit_times(data.problem, point, data.limits))
-        misfit = _deviance(data, problem, point) / max(problem.counts.sum(), 1e-9)
-        ranked.append((misfit if problem.batches else np.inf, (point, scales)))
+        ranked.append((_misfit(data, point), (point, scales)))
         ranked.sort(key=lambda entry: entry[0])
-        # Where each start is slow, stop once the best has been reached twice.
-        if slow and len(ranked) >= _LEAST_STARTS and ranked[1][0] - ranked[0][0] < 0.05:
+        # Where each start is slow, stop once the best has been reached twice, or else three times.
+        again = ranked[min(1 if slow else 2, len(ranked) - 1)][0] - ranked[0][0] < 0.05
+        if (slow or nonlinear) and len(ranked) >= _LEAST_STARTS and again:
             break
     near = [start for misfit, start in ranked if misfit < ranked[0][0] + np.log(_NEAR_BEST)]
     return near[:1] if slow else near
@@ -87,12 +198,26 @@ def _starts(data: Data, start: Floats | None, drawn: int) -> Iterator[Start]:
     for attempt, drain_times in enumerate(spans.T * sizes.horizon):
         sizes = Sizes(problem, data.planned, dict(zip(network.looped, drain_times, strict=True)))
         point, scales = sizes.start(rng, wild=attempt >= drawn // 2), sizes.scales()
+        if network.looped and attempt % 4 == 1:
+            point = _sensor_by_sensor(data, point, scales)
         if network.looped and attempt % 4 < 3:  # a node that drains forgets, so all of it can count
             for free in _widening(network, len(point.unknowns)):
                 point = approach(data, problem, point, scales, rounds=4, iterations=12, free=free)
             yield point, scales
         else:
             yield _grow(data, point, scales, _BRISK, again=True), scales
+
+
+def _sensor_by_sensor(data: Data, point: Point, scales: Scales) -> Point:
+    """Fit upstream sensors first, or the others could make one's signal pass for its noise."""
+    network = data.problem.network
+    for node in [node for node in network.nodes if node in network.measured][:-1]:
+        free = np.zeros(len(point.unknowns), dtype=bool)
+        for edge in network.edges:
+            free[network.slices[edge.name]] = edge.head in network.upstream[node]
+        sensors = np.array([other in network.upstream[node] for other in network.measured])
+        point = approach(data, data.problem, point, scales, rounds=4, free=free, sensors=sensors)
+    return point
 
 
 def _widening(network: Network, unknowns: int) -> list[Mask]:

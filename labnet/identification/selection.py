@@ -18,7 +18,7 @@ def select_terms(data: Data, fit: Fit) -> Fit:
     network = fit.problem.network
     samples = fit.problem.counts[fit.kept].sum()
     threshold = max(np.log(samples), chdtri(1, _FALSE_TERMS / network.coefficient_count))
-    threshold *= fit.influence.inflation if shots_disagree(fit) else 1.0
+    threshold *= fit.influence.inflation if shots_disagree(fit) else fit.widening[1]
     tried = {fit.free.tobytes()}
     for _ in range(_MOST_REFITS):
         free, unknowns = _drop_weak(network, fit, threshold)

@@ -106,17 +106,20 @@ def solve(
     *,
     free: Mask | None = None,
     ridge: float = 0.0,
+    keep_signs: bool = False,
     tolerance: float = 1e-6,
     iterations: int = 300,
 ) -> Solution:
     """Minimise the weighted squares until a step would gain less than `tolerance`.
 
     `ridge` pulls the network's values to their starting ones, in units of their natural size.
+    `keep_signs` stops a parameter short of zero, where a term may have a pole or vanish.
     """
     size = problem.network.size
     precision, centre = rig_precision(problem), np.zeros(len(point.unknowns))
     precision[:size] = ridge / scales.unknowns[:size] ** 2
-    precision[problem.network.coefficient_count : size] *= 100  # the user's guess, not ours
+    inner = slice(problem.network.coefficient_count, size)
+    precision[inner] *= 100  # the user's guess, not ours
     centre[:size] = problem.network.starting_values()
     moving = np.flatnonzero(np.ones(len(centre)) if free is None else free)
 
@@ -142,6 +145,9 @@ def solve(
                 or _step(system, moving, sizes, _LEAST_DAMPING)[1] < tolerance
             ):
                 return Solution(point, system, True)
+        if keep_signs and problem.network.parameters:
+            old, new = point.unknowns[inner], trial.unknowns[inner]
+            new[:] = np.where(new * old < old**2 / 3, old / 3, new)
         trial_system, trial_cost = evaluate(trial)
         quality = (cost - trial_cost) / gain
         if quality > 1e-4:

@@ -14,12 +14,22 @@ from labnet.identification.problem import Point, Problem
 from labnet.identification.ranges import seen_ranges
 from labnet.identification.result import Estimate, Result
 from labnet.identification.saturation import flag_saturated, rails_of
-from labnet.identification.search import search
+from labnet.identification.search import is_adequate, search
 from labnet.identification.selection import select_terms
+from labnet.identification.spikes import (
+    Spikes,
+    by_trace,
+    flag_spikes,
+    overloads,
+    wild_readings,
+    wild_residuals,
+)
 from labnet.identification.thinning import condense
 from labnet.identification.verdict import correlation_factor, residual_checks, shots_disagree
 from labnet.model.shot import Floats, Indices, Range, Shot
 
+_SPIKE_ROUNDS = 4
+_FEW_SAMPLES = 100  # too few for a spike to show in the residuals' shape
 _SEARCH_SHOTS = 150  # of each kind
 _SEARCH_SAMPLES = 100_000
 _SEARCH_CHANGES = 128  # of a held input, in one shot
@@ -35,22 +45,24 @@ def fit_trajectories(
     interim: bool,
 ) -> Result:
     network = campaign.model
-    data, rails = _prepare(campaign, shots, calibration, interim)
+    data, rails, overloaded = _prepare(campaign, shots, calibration, interim)
     _require_samples(data.problem, interim)
-    fit, rival = _best_fit(data, start)
+    data, fit, rival, spikes = _fit_without_spikes(data, start)
+    spikes |= overloaded
     # Without noise a flat stretch is no sign of a rail, and the scatter was the signal's own.
     for node, noise, found in zip(network.measured, fit.noise, data.sensors, strict=True):
         if found.smoothness and noise < 0.3 * found.smoothness.sigma:
             rails.pop(node, None)
     if select and fit.converged:
-        fit, rival = select_terms(data, fit), None
+        fit = select_terms(data, fit)
+        rival = rival if fit.free.all() else None
     if interim:
-        return _result(data, fit, rails, misfit=False)
+        return _result(data, fit, rails, spikes, misfit=False)
 
     checks = residual_checks(data, fit)
     failed = [check for check in checks if check.outcome == "failed"]
     quiet = findings.quiet_checks(data, fit, calibration.noise() if calibration else {})
-    result = _result(data, fit, rails, misfit=bool(failed))
+    result = _result(data, fit, rails, spikes, misfit=bool(failed))
     warnings = []
     if not fit.converged:
         warnings.append(
@@ -60,11 +72,8 @@ def fit_trajectories(
     elif failed:
         warnings.append(findings.misfit_warning(fit, failed, calibrated=calibration is not None))
     else:
-        warnings += [
-            f"The shots are noisier than the rig at rest: {check.detail}. The errors allow for it."
-            for check in quiet
-            if check.outcome == "failed"
-        ]
+        warnings += findings.lesser_warnings(data, fit, quiet)
+    warnings += findings.spike_warnings(data, spikes)
     warnings += [*findings.data_warnings(data, fit), *findings.unknown_warnings(result, fit, rival)]
     warnings += findings.saturation_warnings(rails)
     return replace(result, warnings=tuple(warnings), checks=(*checks, *quiet))
@@ -72,18 +81,27 @@ def fit_trajectories(
 
 def _prepare(
     campaign: Campaign, shots: Sequence[Shot], calibration: Calibration | None, interim: bool
-) -> tuple[Data, dict[str, Range]]:
-    """The data to fit, and the rails at which any sensor's readings stop."""
+) -> tuple[Data, dict[str, Range], Spikes]:
+    """The data to fit, the rails at which any sensor's readings stop, and its overloads."""
     network = campaign.model
     limits = {node: limit for node in network.nodes if (limit := campaign.limit(node))}
     planned = {node: max(campaign.amplitude(node), key=abs) for node in network.nodes}
-    sensors = {node: survey(shots, node) for node in network.measured}
-    rails = {n: rail for n, found in sensors.items() if (rail := rails_of(shots, n, found))}
-    if rails:
-        shots = [flag_saturated(shot, rails) for shot in shots]
-        sensors = {node: survey(shots, node) for node in network.measured}
     problem = Problem.of(network, shots, calibration.prior() if calibration else None)
-    return Data(problem, limits, list(sensors.values()), planned if interim else None), rails
+    sensors = [survey(shots, node) for node in network.measured]
+    data = Data(problem, limits, sensors, planned if interim else None)
+    if overloaded := overloads(problem):
+        data = _with_shots(data, shots := flag_spikes(shots, overloaded))
+    surveys = zip(network.measured, data.sensors, strict=True)
+    rails = {node: rail for node, found in surveys if (rail := rails_of(shots, node, found))}
+    if rails:
+        data = _with_shots(data, [flag_saturated(shot, rails) for shot in shots])
+    return data, rails, overloaded
+
+
+def _with_shots(data: Data, shots: Sequence[Shot]) -> Data:
+    network = data.problem.network
+    sensors = [survey(shots, node) for node in network.measured]
+    return replace(data, problem=Problem.of(network, shots, data.problem.prior), sensors=sensors)
 
 
 def _require_samples(problem: Problem, interim: bool) -> None:
@@ -101,6 +119,41 @@ def _require_samples(problem: Problem, interim: bool) -> None:
         )
 
 
+def _fit_without_spikes(whole: Data, start: Floats | None) -> tuple[Data, Fit, Fit | None, Spikes]:
+    """Fit without the suspect samples, and take back those that the fit then explains."""
+
+    def without(spikes: Spikes) -> Data:
+        return _with_shots(whole, flag_spikes(whole.problem.shots, spikes)) if spikes else whole
+
+    def refit(spikes: Spikes, last: Fit, rival: Fit | None) -> tuple[Data, Fit, Fit | None]:
+        if spikes not in fits:
+            data = without(spikes)
+            fit = settle(data, last.point, last.scales)
+            # Where the spikes set the size of the residuals, they may have led the search astray.
+            misled = (fit.noise < last.noise / 2).any() and (rival or not is_adequate(data, fit))
+            fits[spikes] = (data, *_best_fit(data, start)) if misled else (data, fit, rival)
+        return fits[spikes]
+
+    spikes = wild_readings(whole)
+    data = without(spikes)
+    fit, rival = _best_fit(data, start)
+    fits = {spikes: (data, fit, rival)}
+    for _ in range(0 if whole.interim else _SPIKE_ROUNDS):
+        if not (spikes or fit.scatter.uneven.any() or whole.problem.counts.sum() < _FEW_SAMPLES):
+            break
+        try:
+            suspects = wild_residuals(whole, fit, suspect=True)
+            trial = refit(suspects, fit, rival)[1:]
+            found = wild_residuals(whole, trial[0]) if suspects else suspects
+            data, fit, rival = refit(found, *trial)
+        except (FloatingPointError, np.linalg.LinAlgError, FitError):
+            break
+        spikes, before = found, spikes
+        if spikes == before:
+            break
+    return data, fit, rival, spikes
+
+
 def _best_fit(data: Data, start: Floats | None) -> tuple[Fit, Fit | None]:
     """Search on a sample of the data, if there is much of it, and then fit all of it."""
     problem = data.problem
@@ -111,11 +164,7 @@ def _best_fit(data: Data, start: Floats | None) -> tuple[Fit, Fit | None]:
         most = min(most, max(_SEARCH_CHANGES, changes // 8))
     sample = data
     if len(rows) < len(problem.shots) or max(changes, problem.counts.max()) > most:
-        shots = [condense(problem.shots[row], most) for row in rows]
-        sensors = [survey(shots, node) for node in problem.network.measured]
-        sample = replace(
-            data, problem=Problem.of(problem.network, shots, problem.prior), sensors=sensors
-        )
+        sample = _with_shots(data, [condense(problem.shots[row], most) for row in rows])
     found = search(sample, start) if sample.problem.batches else None
     if found and sample is data:
         return found
@@ -141,12 +190,15 @@ def _search_rows(data: Data) -> Indices:
     return np.sort(np.concatenate([rows[:: 1 + len(rows) // (2 * most)] for rows in members]))
 
 
-def _result(data: Data, fit: Fit, rails: Mapping[str, Range], *, misfit: bool) -> Result:
+def _result(
+    data: Data, fit: Fit, rails: Mapping[str, Range], spikes: Spikes, *, misfit: bool
+) -> Result:
     problem, size = fit.problem, fit.problem.network.size
-    covariance = problem.to_columns @ fit.covariance @ problem.to_columns.T
-    if shots_disagree(fit):
+    covariance = fit.covariance if data.interim else fit.covariance + fit.widening[0]
+    covariance = problem.to_columns @ covariance @ problem.to_columns.T
+    if shots_disagree(fit) or (misfit and len(problem.shots) >= 20):
         covariance = covariance + fit.influence.jackknife
-    elif misfit and len(problem.shots) < 20:
+    elif misfit:
         covariance = covariance * correlation_factor(fit)
     raw = problem.raw(fit.point)
     rig = map(Estimate, raw[size:].tolist(), np.sqrt(covariance.diagonal()[size:]).tolist())
@@ -166,7 +218,7 @@ def _result(data: Data, fit: Fit, rails: Mapping[str, Range], *, misfit: bool) -
         rig=dict(zip(problem.prior.names, rig, strict=True)),
         rails=rails,
         initial_states=_initial_states(fit),
-        left_out=_left_out(data, fit),
+        left_out=_left_out(data, fit, spikes),
     )
 
 
@@ -182,7 +234,7 @@ def _initial_states(fit: Fit) -> dict[int, dict[str, Estimate]]:
     return states
 
 
-def _left_out(data: Data, fit: Fit) -> dict[int, dict[str, Indices]]:
+def _left_out(data: Data, fit: Fit, spikes: Spikes) -> dict[int, dict[str, Indices]]:
     left_out = {}
     cut = (fit.problem.counts < data.problem.counts).any(axis=1)
     for row in np.flatnonzero(~fit.kept | cut).tolist():
@@ -191,4 +243,7 @@ def _left_out(data: Data, fit: Fit) -> dict[int, dict[str, Indices]]:
             node: np.flatnonzero(trace.usable & (trace.times + trace.aperture / 2 > after))
             for node, trace in shot.traces.items()
         }
+    for (row, node), samples in by_trace(spikes).items():
+        traces = left_out.setdefault(fit.problem.shots[row].index, {})
+        traces[node] = np.union1d(traces.get(node, samples), samples)
     return left_out

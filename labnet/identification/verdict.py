@@ -7,7 +7,6 @@ from labnet.identification.estimation import Data, Fit
 from labnet.identification.influence import LEAST_SHOTS
 from labnet.identification.noise import NoiseLevel, SensorSurvey
 from labnet.identification.result import Check
-from labnet.model.shot import Floats
 
 _SIGMAS = 4.0
 _LEAST_PAIRS = 20
@@ -16,18 +15,24 @@ _LEAST_PAIRS = 20
 def residual_checks(data: Data, fit: Fit) -> list[Check]:
     """The checks that a wrong model or a false minimum fails."""
     checks = []
-    correlations, pairs = _serial_correlation(fit)
+    correlations, pairs, even_pairs, uneven = fit.scatter
     for sensor, node in enumerate(fit.problem.network.measured):
         names = f'noise level of "{node}"', f'residual pattern of "{node}"'
         found = data.sensors[sensor]
         if reason := at_resolution(found, fit, sensor):
             checks += [Check(name, "skipped", reason) for name in names]
             continue
-        checks.append(compare_noise(names[0], fit.noise[sensor], found.smoothness, found.quantum))
+        level = compare_noise(names[0], fit.noise[sensor], found.smoothness, found.quantum)
+        white = pairs[sensor] >= _LEAST_PAIRS and abs(correlations[sensor]) < 0.2
+        if level.outcome == "failed" and uneven[sensor] and white:
+            level = Check(names[0], "skipped", "the noise has no one level")
+        checks.append(level)
         if pairs[sensor] < _LEAST_PAIRS:
             checks.append(Check(names[1], "skipped", f"it needs over {_LEAST_PAIRS} samples"))
             continue
-        failed = correlations[sensor] > max(0.05, _SIGMAS / np.sqrt(pairs[sensor]))
+        # Uneven noise correlates more by chance, but not as much as a misfit in a few shots.
+        chance = _SIGMAS / np.sqrt([pairs[sensor], even_pairs[sensor]])
+        failed = correlations[sensor] > max(0.05, chance[0], min(chance[1], 0.5))
         detail = f"neighbouring residuals correlate by {correlations[sensor]:.2f}"
         checks.append(Check(names[1], "failed" if failed else "passed", detail))
     return [*checks, _held_out(data, fit)]
@@ -54,13 +59,14 @@ def compare_noise(name: str, residual: float, level: NoiseLevel | None, quantum:
 def shots_disagree(fit: Fit) -> bool:
     """Whether the shots pull the unknowns apart by more than their noise explains."""
     inflation, freedom = fit.influence.inflation, fit.influence.inflation_freedom
+    inflation /= fit.widening[1] if inflation > 1.5 else 1.0
     significant = inflation > 1.5 and chdtrc(freedom, inflation * freedom) < 1e-4
     return bool(significant) and _fitted_shots(fit) >= LEAST_SHOTS
 
 
 def correlation_factor(fit: Fit) -> float:
     """How much serial correlation inflates a variance, taking the residuals as first-order."""
-    worst = float(np.clip(_serial_correlation(fit)[0].max(), 0, 0.999))
+    worst = float(np.clip(fit.scatter.correlation.max(), 0, 0.999))
     return (1 + worst) / (1 - worst)
 
 
@@ -82,19 +88,3 @@ def _held_out(data: Data, fit: Fit) -> Check:
         f"fit {np.sqrt(max(fit.influence.inflation, 0)):.2f} times as far as noise would"
     )
     return Check(name, "failed" if shots_disagree(fit) and not any(reasons) else "passed", detail)
-
-
-def _serial_correlation(fit: Fit) -> tuple[Floats, Floats]:
-    """By sensor, the correlation of each residual with the next, and the number of such pairs."""
-    products, squares, pairs = np.zeros((3, len(fit.noise)))
-    for batch in fit.problem.batches:
-        kept = fit.kept[batch.rows]
-        for block in fit.problem.blocks(batch, fit.point):
-            used = block.used[kept]
-            residuals, shots = block.residual[kept][used], np.nonzero(used)[0]
-            together = shots[1:] == shots[:-1]
-            products[block.sensor] += (residuals[1:] * together) @ residuals[:-1]
-            squares[block.sensor] += residuals @ residuals
-            pairs[block.sensor] += together.sum()
-    samples = fit.kept @ fit.problem.counts
-    return products / (squares + 1e-300) * samples / np.maximum(pairs, 1), pairs

@@ -43,7 +43,7 @@ def closed_form_fit(function, times, values, start):
     )
 
 
-@pytest.mark.parametrize(("seed", "unit"), [(0, 1.0), (1, 3600.0), (2, 1e-3), (3, 1.0)])
+@pytest.mark.parametrize(("seed", "unit"), [(0, 1.0), (1, 3600.0), (2, 1e-3)])
 def test_two_compartments_match_the_closed_form(seed, unit):
     truth, times = np.array([-1.5 - seed, 3.2 + seed, -0.08 * (1 + seed)]) / unit, TIMES * unit
     values = bateman(times, *truth) + np.random.default_rng(seed).normal(0, 0.3, len(times))
@@ -52,6 +52,15 @@ def test_two_compartments_match_the_closed_form(seed, unit):
     expected, covariance = closed_form_fit(bateman, TIMES, values, truth * unit)
     agrees(result, expected / unit, covariance / unit**2)
     assert any("Other values fit the data about as well" in w for w in result.warnings)
+
+
+def test_of_two_rates_that_can_swap_the_one_that_conserves_matter_is_shown():
+    times = np.array([0, 0.3, 0.63, 1.05, 2.02, 3.53, 5.02, 7.17, 8.8, 11.6, 24.43])
+    values = bateman(times, -9, 18, -0.09) + 0.5 * np.array([0, -1, 2, 0, -1, -1, 0, -1, 0, 1, 0])
+    shot = Shot(0, {"gut": Pulse(4.0)}, {"blood": Trace(times, values)})
+    result = fit(campaign_of(["gut -> gut", "gut -> blood", "blood -> blood"], ["x"]), [shot])
+    agrees(result, *closed_form_fit(bateman, times, values, (-9, 18, -0.09)))
+    assert "Other values fit the data about as well" in result.warnings[0]
 
 
 def test_three_measured_compartments_match_the_closed_form():
@@ -137,17 +146,25 @@ def test_tanks_that_run_empty():
     assert result.converged
 
 
-def test_an_unknown_inside_a_term():
+@pytest.mark.parametrize(
+    ("term", "function", "guess"),
+    [
+        ("tanh(k*x)", lambda x: np.tanh(3 * x), 0.5),
+        ("sin(k*x^3)", lambda x: np.sin(3 * x**3), 15.0),
+        ("max(4*x - k, 0)", lambda x: max(4 * x - 3, 0), 15.0),
+    ],
+)
+def test_an_unknown_inside_a_term(term, function, guess):
     times, rng = np.linspace(0, 2, 10), np.random.default_rng(0)
     shots = [
         Shot(
             k,
             {"a": Pulse(x)},
-            {"b": Trace(times, 0.7 * np.tanh(3 * x) * times + rng.normal(0, 1e-3, 10))},
+            {"b": Trace(times, 0.7 * function(x) * times + rng.normal(0, 1e-3, 10))},
         )
         for k, x in enumerate(rng.uniform(-1, 1, 25))
     ]
-    result = fit(campaign_of(["a -> b"], ["tanh(k*x)"], parameters={"k": 0.5}), shots)
+    result = fit(campaign_of(["a -> b"], [term], parameters={"k": guess}), shots)
     assert pulls(result, [0.7, 3.0]).max() < 4
     assert result.parameters["k"].stderr < 0.01
 

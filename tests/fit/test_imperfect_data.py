@@ -1,0 +1,118 @@
+"""Spikes, rounding and uneven noise, on data from closed forms."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from labnet.campaign import Campaign
+from labnet.identification.fitting import fit
+from labnet.identification.noise import survey
+from labnet.identification.prediction import score
+from labnet.identification.saturation import rails_of
+from labnet.model.shot import Pulse, Shot, Trace
+
+PATH = Campaign(network={"edges": ["a -> b", "b -> c"], "dictionary": ["x"]}).with_settings(
+    {"network.dictionaries": {"b -> c": ["x", "x^2"]}}
+)
+TRUTH = np.array([0.8, -1.0, 0.4])
+
+
+def path_shots(count, samples, spoil, size=1.0, higher=0.0):
+    """`spoil(values, shot number, rng)` gives the readings. `higher` adds x^6 to "b -> c"."""
+    rng, t, shots = np.random.default_rng(0), np.linspace(0, 2, samples), []
+    for k, (a, b) in enumerate(rng.uniform(-size, size, (count, 2))):
+        c = sum(
+            weight * ((b + 0.8 * a * t) ** n - b**n) / (n * 0.8 * a)
+            for n, weight in ((2, -1.0), (3, 0.4), (7, higher))
+        )
+        shots.append(Shot(k, {"a": Pulse(a), "b": Pulse(b)}, {"c": Trace(t, spoil(c, k, rng))}))
+    return shots
+
+
+def noisy(values, _, rng):
+    return values + rng.normal(0, 1e-3, len(values))
+
+
+def pulls(result):
+    return (result.values - TRUTH) / result.covariance.diagonal() ** 0.5
+
+
+@pytest.mark.parametrize(
+    ("at", "spike"), [([7], 0.05), ([0, 29], 3.0), ([4, 5], 1e6), (list(range(9, 19)), 9.9e37)]
+)
+def test_wild_samples_in_few_shots_count_as_missing(at, spike):
+    def shots(added):
+        marked = np.isin(np.arange(30), at)
+        return path_shots(
+            3, 30, lambda y, k, g: noisy(y, k, g) + np.where(marked & (k == 1), added, 0)
+        )
+
+    result, clean = fit(PATH, shots(spike)), fit(PATH, shots(np.nan))
+    assert result.values == pytest.approx(clean.values, abs=1e-6)
+    assert {index: left["c"].tolist() for index, left in result.left_out.items()} == {1: at}
+    assert [warning.split(":")[0].rstrip("s") for warning in result.warnings] == [
+        f"Left out {len(at)} outlying sample"
+    ]
+
+
+def test_the_first_sample_of_a_fast_decay_is_no_spike():
+    times = np.arange(12.0)
+    values = 100 * np.exp(-4 * times) + np.random.default_rng(0).normal(0, 0.1, 12)
+    decay = Campaign(network={"edges": ["a -> a"], "dictionary": ["x"]})
+    result = fit(decay, [Shot(0, {"a": Pulse(np.nan)}, {"a": Trace(times, values)})])
+    assert result.left_out == {}
+    assert result.values == pytest.approx([-4], abs=0.2)
+
+
+@pytest.mark.parametrize("digits", [3, 6])
+def test_rounding_to_significant_digits_is_neither_misfit_nor_outliers(digits):
+    shots = path_shots(40, 12, lambda y, *_: np.array([float(f"{v:.{digits}g}") for v in y]))
+    result = fit(PATH, shots)
+    assert result.warnings == ()
+    assert np.abs(pulls(result)).max() < 4
+
+
+def test_noise_that_grows_with_the_signal_gets_its_true_errors():
+    times, rng = np.linspace(0, 1, 3000), np.random.default_rng(0)
+    sigma = 0.01 * times**4
+    trace = Trace(times, 0.7 * times + sigma * rng.normal(size=3000))
+    edge = Campaign(network={"edges": ["a -> b"], "dictionary": ["x"]})
+    result = fit(edge, [Shot(0, {"a": Pulse(1.0)}, {"b": trace})])
+    exact = np.linalg.norm(times * sigma) / (times @ times)
+    assert result.estimates[0].stderr == pytest.approx(exact, rel=0.1)
+    assert result.left_out == {}
+    assert [warning[:31] for warning in result.warnings] == ['The noise of "b" varies in size']
+
+
+def test_a_term_that_only_the_largest_shots_show_is_blamed_on_its_edge():
+    result = fit(PATH, path_shots(60, 10, noisy, higher=2e-4))
+    assert result.left_out
+    assert 'cannot describe the edge "b -> c"' in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        lambda y: np.repeat(y[::5], 5),
+        lambda y: np.array([float(f"{value:.2g}") for value in y]),
+    ],
+    ids=["a logger faster than its sensor", "a peak rounded flat"],
+)
+def test_repeated_readings_are_no_rail(record):
+    times = np.arange(500.0)
+    values = 12 * np.sin(times / 170) ** 2 + np.random.default_rng(0).normal(0, 0.05, 500)
+    shots = [Shot(0, {}, {"a": Trace(times, record(values))})]
+    assert rails_of(shots, "a", survey(shots, "a")) is None
+
+
+def test_scoring_warns_beyond_the_fitted_range_and_skips_overloads():
+    shots = path_shots(25, 10, noisy)
+    result = fit(PATH, shots)
+    assert score(result, shots).warnings == ()
+    assert 'take "a" from' in score(result, path_shots(25, 10, noisy, size=2.0)).warnings[0]
+    trace = shots[0].traces["c"]
+    trace = replace(trace, values=np.where(trace.times == 2, 9.9e37, trace.values))
+    scored = score(result, [replace(shots[0], traces={"c": trace}), *shots[1:]])
+    assert (scored.samples, scored.rmse) == (249, pytest.approx(1e-3, rel=0.15))
+    assert "overload" in scored.warnings[0]
