@@ -18,14 +18,15 @@ from labnet.storage.recordings_time import TimeBase
 from labnet.storage.table_cells import Numbers, Row, error_at, is_number, split_line, tidy, to_float
 from labnet.storage.table_units import base_units_in, is_doubtful, split_unit
 
-_VALUE_UNIT = r"(vertical|y|v)units?(label)?"
+_VALUE_UNIT = r"(vertical|y|v|voltage|value|data|amplitude)units?(label)?"
 _SOURCE = r"source|channel(name)?|tracename|quelle"
 _CHANNEL_WORD = re.compile(r"^(channel|chan|ch|kanal|canale?|voie|kanaal|c)(?=\d+$|[a-h]$)")
 
 
 def _bare(name: str) -> str:
     """The "a" of "Channel A", and the "2" of "CH2"."""
-    return _CHANNEL_WORD.sub("", squeeze(name))
+    letter = re.fullmatch(r"\S+ ([A-H])|([A-H]) \S+", name)  # beside a word of any language
+    return squeeze(letter[1] or letter[2]) if letter else _CHANNEL_WORD.sub("", squeeze(name))
 
 
 class Channel(NamedTuple):
@@ -150,9 +151,14 @@ class Recording:
             if is_doubtful(unit):
                 message = f'the prefix of the unit "{unit}" is unclear. Write it as mV or uV is.'
                 raise error_at(self.path, layout.line, message)
-            if re.fullmatch(r"[μµumk][A-Z].*|m[lmg](/.*)?", unit):
+            if re.fullmatch(r"[μµumk][A-Z].*|m[lmg](/.*)?|.*\d.*[VA]", unit):
                 self._warn(layout.line, f'the values are in "{unit}", and were not converted.')
                 return 1.0
+        noted = [unit for unit in layout.noted_units if base_units_in(unit)]
+        headings = [text for at in self._time.channels for text in layout.headings(at)]
+        if noted and not any(split_unit(text)[1] for text in headings):
+            message = f'the header mentions "{noted[0]}", but no column does: none was converted.'
+            self._warn(layout.line, message)
         values = self._values[column][np.isfinite(self._values[column])]
         if layout.setting("verticalscale", column) and np.unique(values % 2).tolist() == [0, 1]:
             self._warn(layout.line, "the values are whole numbers: are they counts, not volts?")

@@ -7,13 +7,15 @@ from itertools import pairwise
 from pathlib import Path
 
 from labnet.storage.table_cells import Row, error_at, is_number, split_line, tidy, to_float
-from labnet.storage.table_units import seconds_in, split_unit
+from labnet.storage.table_units import is_unit, prefixed_units, seconds_in, split_unit
 
 _RUN = 3  # this many rows of numbers on end are samples, not settings
 _QUANTITY = re.compile(
     r"(?:[A-Za-z]\w* ?: ?)?([-+−]?(?:\d++[.,]?\d*+|[.,]\d+)(?:[eE][-+]?\d+)?) *([^\d\s:]*)(?: .*)?"
 )
 _CLOCK = re.compile(r"\s*(\d+:\d\d|\d+([-/.])\d\d?\2\d\d)")
+SEQUENCE = r"s[eé]quen[cz][ea]?|secuencia"  # stands in a row of units, above a column of counts
+_TYPE = r"(?i)(float|double|real|u?int|smp|avg|min|max|tot)?\d*"  # what a logger puts below units
 _KEY_AND_VALUE = re.compile(r"([^:=]{1,60})[:=](.+)")
 
 
@@ -71,12 +73,15 @@ class Layout:
             for number, cells in rows[start:]
             if any(cells[: self.first]) and self.is_sample(cells)
         ]
+        # A setting's units are read with their key. Those in other text can only raise a doubt.
+        notes = (" ".join(cells) for _, cells in rows[:start] if not _names_units(cells[0]))
+        self.noted_units = [unit for note in notes for unit in prefixed_units(note)]
         self._settings = [found for row in rows[:start] + beside for found in _settings_in(row)]
         for (number, names), (_, cells) in pairwise(rows[:start]):  # a value below its name
             self._settings += [
                 Setting(squeeze(split_unit(name)[0]), split_unit(name)[1], number, {at: cell})
                 for at, (name, cell) in enumerate(zip(names, cells, strict=False))
-                if is_number(cell) and not is_number(name) and (at or is_number(cells[-1]))
+                if _is_amount(cell) and not is_number(name) and (at or is_number(cells[-1]))
             ]
         if self._headings and len(self._headings[0]) <= max(numeric) and self.delimiter == ",":
             raise error_at(
@@ -119,8 +124,10 @@ class Layout:
             (at for at in range(len(rows)) if all(marks[at : at + _RUN])), marks.index(True)
         )
         count = sum(map(is_number, rows[start][1]))
+        is_headed = start > 0 and bool(seconds_in(split_unit(rows[start - 1][1][0])[1]))
         for at in range(start):
-            if marks[at] and sum(map(is_number, rows[at][1])) == count > 1:
+            is_alike = marks[at] and sum(map(is_number, rows[at][1])) == count > 1
+            if is_alike and not (is_headed and sum(marks[:start]) == 1):
                 return at  # a sample too, so the row that interrupts them will be reported
         if start > 1 and any(map(is_number, rows[start - 1][1][self.first : len(rows[start][1])])):
             name, unit = split_unit("".join(rows[start - 2][1][self.first : self.first + 1]))
@@ -131,6 +138,9 @@ class Layout:
     def _heading_rows(self, rows: list[Row], numeric: list[int]) -> list[list[str]]:
         """The row above the samples, and above a row of units, the names."""
         found: list[list[str]] = []
+        if len(rows) > 2 and self._is_units(rows[-2][1]) and not self._is_units(rows[-1][1]):
+            is_types = all(re.fullmatch(_TYPE, cell) for cell in rows[-1][1])
+            rows = rows[:-1] if is_types else rows
         for _, row in reversed(rows[-2:]):
             cells = [row[0].lstrip("#%; "), *row[1:]]
             if self.delimiter == " ":  # where "Time (s)" has come apart
@@ -139,19 +149,27 @@ class Layout:
                 )
             labels = [cell for at, cell in enumerate(cells) if at in numeric and cell]
             is_title = len(labels) < min(2, len(numeric))
-            is_setting = squeeze(cells[0]).endswith(("unit", "units"))
-            if (
-                is_title
-                or is_setting
-                or any(is_number(cell) and not cell.isdigit() for cell in labels)
-            ):
+            has_values = any(is_number(cell) and not cell.isdigit() for cell in labels)
+            if is_title or has_values or squeeze(cells[0]).endswith(("unit", "units")):
                 break
             found.append(cells)
-            if all(split_unit(label)[0] for label in labels) and "sequence" not in map(
-                squeeze, labels
-            ):
+            names = [split_unit(label)[0] for label in labels]
+            if all(name and not re.fullmatch(SEQUENCE, squeeze(name)) for name in names):
                 break
         return found
+
+    def _is_units(self, cells: list[str]) -> bool:
+        parts = [split_unit(cell) for cell in cells[self.first :] if cell]
+        return len(parts) > 1 and all(not name and is_unit(unit) for name, unit in parts)
+
+
+def _names_units(key: str) -> bool:
+    return bool(re.search(r"\wunits?$|unitlabel$", squeeze(key)))
+
+
+def _is_amount(cell: str) -> bool:
+    found = _QUANTITY.fullmatch(cell)
+    return is_number(cell) or bool(found and seconds_in(found[2]))
 
 
 def _nearest(settings: list[Setting], column: int) -> Setting | None:

@@ -6,23 +6,23 @@ from pathlib import Path
 import numpy as np
 
 from labnet.model.shot import Floats, Indices
-from labnet.storage.recordings_layout import Layout, squeeze
+from labnet.storage.recordings_layout import SEQUENCE, Layout, squeeze
 from labnet.storage.table_cells import error_at
 from labnet.storage.table_units import base_units_in, seconds_in, split_unit
 
 # Each of these matches squeezed text.
 _TIME = (
     r"(rel(ative)?|elapsed)?(time|zeit|temps|tiempo|tempo|tijd|tid|czas|[cč]as|aika|время|时间|時間|시간)"
-    r"(stamp|elapsed|axis)?\d*|t|xvalue|xaxis|xwert"
+    r"(stamp|elapsed|axis|plot)?\d*|t|xvalue|xaxis|xwert"
 )
-_INDEX = r"sequence|index|idx|samples?(no|number|index)?|points?|n|nr|no|num(ber)?|reading|scan"
+_INDEX = rf"{SEQUENCE}|index|idx|samples?(no|number|index)?|points?|n|nr|no|num(ber)?|reading|scan"
 _STEP = (
-    r"(x|t|time|horizontal)?inc(r|rement)?|(sampl(e|ing)|time|logging)?interval|delta[xt]|d[xt]|"
+    r"(x|t|time|horizontal)?in[ck](r|r[eé]mento?)?|(sampl(e|ing)|time|logging)?interval|delta[xt]|d[xt]|"
     r"sampl(e|ing)(period|time)|timestep|hresolution|"
     r"abtastintervall|intervalle?(déchantillonnage)?|intervalo"
 )
 _RATE = r"(sampl(e|ing)|scan)(rate|frequency)|abtastrate|fréquencedéchantillonnage"
-_START = r"start|starttime|[xt]0|xorg|xorigin|xzero|hoffset|[xt]start|startzeit"
+_START = r"start|starttime|[xt]0|xorg|xorigin|xzero|hoffset|[xt]start|startzeit|début|ini[cz]io"
 _AXIS_UNIT = r"(horizontal|h|x|time)units?|xunitlabel|xdimension"
 _RATE_PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
@@ -128,11 +128,15 @@ class TimeBase:
         times = self._values[column][np.isfinite(self._values[column])]
         seen = np.ptp(times) / (len(times) - 1) if len(times) > 1 else 0
         axis = self._layout.setting(_AXIS_UNIT, column)
-        stated = (axis and seconds_in(axis.at(column))) or 1.0
-        if step:
-            for scale in (1.0, stated):
-                if abs(seen * scale / step - 1) < 0.1:
-                    return scale
+        noted = next(filter(None, map(seconds_in, self._layout.noted_units)), 1.0)
+        stated = (axis and seconds_in(axis.at(column))) or noted
+        if step and abs(seen / step - 1) < 0.1:
+            if stated != 1:
+                message = "the times were taken as seconds, though the header names another unit."
+                self._warn(self._layout.line, message)
+            return 1.0
+        if step and abs(seen * stated / step - 1) < 0.1:
+            return stated
         if stated == 1 and not (
             step and any(abs(seen / step / k - 1) < 0.02 for k in (1e3, 1e6, 1e9))
         ):

@@ -18,7 +18,16 @@ from labnet.storage.table_header import Column, fold
 from labnet.storage.table_rows import FILE, FLAG, TIME, UNKNOWN, Rows, ShotRows
 
 _MOST_WARNINGS = 12
-_NO_FLAG = ("", "0", "0.0", "false", "falsch", "no", "ok", "none", "nan", "na", "-")
+_NO_FLAG = ("", "0", "0.0", "0,0", "no", "ok", "none", "nan", "na", "n/a", "-")
+_FALSE = (
+    "false",
+    "falsch",
+    "faux",
+    "falso",
+    "onwaar",
+    "fałsz",
+    "ложь",
+)  # by spreadsheets' language
 
 
 @dataclass(frozen=True)
@@ -173,7 +182,7 @@ class _Builder:
 
 def _reasons(flag: str) -> list[str]:
     reasons = [reason.strip().removeprefix("'") for reason in flag.split(";")]
-    return [reason for reason in reasons if reason.lower() not in _NO_FLAG]
+    return [reason for reason in reasons if reason.lower() not in _NO_FLAG + _FALSE]
 
 
 def _held(times: Floats, levels: Floats) -> HeldInput:

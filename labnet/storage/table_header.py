@@ -40,6 +40,8 @@ def find_header(lines: Iterator[str], path: Path) -> tuple[int, str, str]:
             continue
         delimiter = max(DELIMITERS, key=lambda delimiter: len(set(kinds(line, delimiter))))
         found = set(kinds(line, delimiter))
+        if delimiter == " " and 2 * len(kinds(line, " ")) <= len(line.split()):
+            continue  # a sentence
         if found & {"time", "file"} and ("y" in found or line.count('"') % 2) and len(found) > 1:
             return number, line, delimiter
         if len(found) > 1 and delimiter != " ":

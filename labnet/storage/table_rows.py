@@ -1,6 +1,7 @@
 """The rows of a shots table, read in batches and gathered by shot."""
 
 import csv
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ from labnet.campaign import Campaign
 from labnet.campaign.text import naming
 from labnet.errors import InputError
 from labnet.model.shot import Floats, Indices
-from labnet.storage.table_cells import Numbers, Row, batches, error_at, is_number, tidy, to_float
+from labnet.storage.table_cells import Numbers, Row, batches, error_at, is_number, tidy
 from labnet.storage.table_header import Column, Header, find_header
 from labnet.storage.table_units import seconds_in
 
@@ -68,9 +69,11 @@ class Rows:
         width = max(at for at, cell in enumerate(header.cells) if cell) + 1
         key = header.positions[FILE if self.has_files else TIME]
         before = self._header_end = self._reader.line_num
+        mark = re.escape(delimiter)
+        swallowed_row = re.compile(rf"\n.*(\d{mark}|{mark} ?[-+.\d])")  # a note may have lines too
         for cells in self._reader:
             line, before = self._above + before + 1, self._reader.line_num
-            if before + self._above > line and delimiter in "".join(cells).partition("\n")[2]:
+            if before + self._above > line and swallowed_row.search("".join(cells)):
                 raise error_at(self.path, line, "a quote is left open. Close or remove it.")
             is_usual = len(cells) == width and cells[key][-1:].isdigit() and cells[0][:1] != "#"
             if is_usual or self._is_data(line, [tidy(cell) for cell in cells], width, key):
@@ -140,9 +143,8 @@ class Rows:
         """Each row's shot. An empty cell, as merged cells leave, continues the shot above."""
         if cells is None:
             return [str(line) if self.has_files else self._label for line in lines]
-        names = {
-            cell: f"{to_float(cell):.17g}" if is_number(cell) else tidy(cell) for cell in set(cells)
-        }
+        # 2, 02 and 2.0 are one shot, but 1.1 and 1.10 are two.
+        names = {c: re.sub(r"^0*(\d+)([.,]0*)?$", r"\1", tidy(c)) for c in set(cells)}
         labels = []
         for cell in cells:
             self._label = names[cell] or self._label

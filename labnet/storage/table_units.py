@@ -20,6 +20,8 @@ _BASES = (
 # Other scripts, and the micro sign after a wrong decoding.
 _SPELLINGS = {"Âμ": "u", "μ": "u", "\u043c\u043a": "u", "\u043c": "m", "\u043d": "n", "\u0441": "s"}
 _SPELLINGS |= {"\u0412": "V", "\u0410": "A", "毫": "m", "微": "u", "秒": "s", "伏": "V"}
+_SPELLINGS |= {"ìê": "u", "ì": "m", "í": "n", "ñ": "s", "Â": "V", "À": "A"}  # Windows-1251 as 1252
+_BRACKETED = re.compile(r"\s*[(\[<{]\s*(?:in )?([^()[\]]*?)\s*[)\]>}]")
 
 
 def _standard(unit: str) -> str:
@@ -39,7 +41,7 @@ def seconds_in(unit: str) -> float | None:
 
 def base_units_in(unit: str) -> float | None:
     """0.001 for mV, 1 for V or m/s, and None for a unit that is not known."""
-    unit = _standard(unit)
+    unit = re.sub(r"(?i)[ _](dc|ac|rms|pp|pk|peak)$", "", _standard(unit))
     unit = unit.lower() if len(unit) > 4 else unit
     if unit in ("MV", "MA", "ML"):  # milli in capitals, or mega
         return None
@@ -57,10 +59,21 @@ def is_unit(text: str) -> bool:
     return seconds_in(text) is not None or base_units_in(text) is not None
 
 
+def prefixed_units(text: str) -> list[str]:
+    """The likes of ms and mV that stand on their own, in a text that states no quantity."""
+    if re.search(r"(?<![^\W_])\d", text):
+        return []
+    words = re.findall(r"(?<![\w./])(?:[muμµn][sVA]|mi(?:lli|cro)\w+)(?![\w/])", text)
+    return list(filter(is_unit, words))
+
+
 def split_unit(heading: str) -> tuple[str, str]:
     """The name and the unit, either perhaps empty, of "Time (ms)", "C1 in V", "CH1V" or "Volt"."""
     heading = unicodedata.normalize("NFKC", heading[:200]).strip()
-    if found := re.fullmatch(r"(.*?)\s*[(\[<]\s*(?:in )?([^()[\]]*?)\s*[)\]>]", heading):
+    if units := [found for found in _BRACKETED.finditer(heading) if is_unit(found[1])]:
+        longest = max(units, key=lambda found: len(found[1]))  # as in "average(A) (mV) - Plot 0"
+        return heading[: longest.start()], longest[1]
+    if found := re.fullmatch(f"(.*?){_BRACKETED.pattern}", heading):
         return found[1], found[2]
     if re.fullmatch(r"(.*\s)?[A-H]", heading) and " in " not in heading:  # a lettered channel
         return heading, ""
@@ -68,8 +81,10 @@ def split_unit(heading: str) -> tuple[str, str]:
         return "", heading
     for pattern in (
         r"(.*?)(?:^|\s)(?:in|en) (\S+)",
-        r"(.+?)\s*[/_, ]\s*(\S{1,12})",
+        r"(.+?)\s*[-/_,.: ]\s*(\S{1,12})",
         r"(.*\d)(\D+)",
+        r"(.*[a-z])((?:Milli|Micro)[a-zA-Z]+|[MUN]s)",
+        r"(.*(?i:voltage|current))([mu][VA])",
     ):
         if (found := re.fullmatch(pattern, heading)) and is_unit(found[2]):
             return found[1], found[2]

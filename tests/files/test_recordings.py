@@ -61,6 +61,14 @@ LOOK_ALIKES = {
     "only units": ("Bench 2\nms\tmV\n" + rows("{ms}\t{mv}"), "1"),
     "logger": ("Scan,Clock,Elapsed time [ms],T (K),Level (mL)\n" + rows("{n},12:00:00,{ms},290,{mv}"), "Level"),
     "dates first": ("Date,Time (ms),CH1 (V)\n" + rows("2020-01-01 12:00:00,{ms},{v}"), "1"),
+    "graph": ("Time (ms) - Plot 0\tLevel (mV) - Plot 0\n" + rows("{ms}\t{mv}"), "Level"),
+    "coupling": ("time-ms,CH1 {mV DC}\n" + rows("{ms},{mv}"), "CH1"),
+    "run together": ("TimeMs,VoltagemV\n" + rows("{ms},{mv}"), "1"),
+    "row of types": ("Time,CH1\nms,mV\nfloat,float\n" + rows("{ms},{mv}"), "CH1"),
+    "hungarian": ("Ido;A csatorna;B csatorna\n(ms);(V);(mV)\n" + rows("{ms};9;{mv}", True), "B"),
+    "translated index": ("X;CH1;Début;Incrément\nSéquence;mV;-2ms;2000us\n" + rows("{n};{mv}", True), "CH1"),
+    "numbers above": ("Scope\n4,1\nTime (s),CH1 (V)\n" + rows("{t},{v}"), "1"),
+    "units of settings": ("#timebase=2000(ns)\n#Offset (mV): 5\nTime,CH1\n" + rows("{t},{v}"), "1"),
     "rate": ("Sample rate: 0.5 kHz\nStart time (ms): -2\nindex,CH1_Voltage(mV)\n" + rows("{n},{mv}"), "1"),
 }  # fmt: skip
 
@@ -68,7 +76,7 @@ LOOK_ALIKES = {
 @pytest.mark.parametrize("name", LOOK_ALIKES)
 def test_layouts(saved, name):
     text, channel = LOOK_ALIKES[name]
-    encodings = ["utf-8", "utf-16"] + ["cp1252"] * (name != "russian")
+    encodings = ["utf-8", "utf-16", "cp1251" if name == "russian" else "cp1252"]
     for encoding in encodings:
         recording = read_recording(saved(text.replace("\n", "\r\n"), encoding=encoding))
         np.testing.assert_allclose(recording.channel(channel), [TIMES, VOLTS], atol=1e-15)
@@ -92,6 +100,7 @@ PLAIN = "Time (s),CH1 (V)\n" + rows("{t},{v}")
         (PLAIN.replace("Time (s)", "Frequency (Hz)"), "line 2: .*no times"),
         (PLAIN.replace("(V)", "(?V)"), "line 2: .*prefix"),
         ("Horizontal Units,ms\n" + PLAIN.replace(" (s)", ""), "line 3: .*no unit"),
+        ("# Times are in ms\n" + PLAIN.replace(" (s)", ""), "line 3: .*no unit"),
         ("X,CH1\nSequence,Volt\n" + rows("{n},{v}"), "line 3: .*no times"),
         ("Time,CH1\n12:00:01,0.5\n12:00:02,0.7\n", "line 2: .*clock"),
         ("Time (s)\n0\n1\n", "no channel"),
@@ -108,6 +117,9 @@ def test_what_is_ambiguous_is_refused(saved, text, message):
         (PLAIN.replace("0.004", "0.002"), "spreadsheet has rounded", [-0.002, 0, 0.002, 0.002]),
         (rows("{t},{v}"), "taken as seconds", TIMES),
         (PLAIN + "End of data\n", "left out", TIMES),
+        ("# Readings in mV\n" + PLAIN.replace(" (V)", ""), 'mentions "mV"', TIMES),
+        (PLAIN.replace("(V)", "(1e-3 V)"), "not converted", TIMES),
+        ("dt,0.002\nTime Units,ms\n" + PLAIN.replace(" (s)", ""), "another unit", TIMES),
         (PLAIN + "0.0", "cut short", TIMES),
         ("dt = 1 s\nVolt\n" + rows("{v}"), "no start time", [0, 1, 2, 3]),
         (

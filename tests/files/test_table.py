@@ -31,6 +31,11 @@ VARIANTS = {
     "merged cells": CLEAN.replace("1,0.4,0.5", ",0.4,").replace("\n", ",\r"),
     "interleaved": "y:3,time,shot,x0:1\n0.25,0,b,0.5\n3,0.4,a,-1\n-1234.5,0.4,b,0.5\n,0,a,-1\n",
     "joined files": CLEAN.replace("2,0,", "# second day\nshot,time,x0:1,y:3\n2.0,0,"),
+    "sentence": "Shots by time with y: 3 only,,,\n" + CLEAN,
+    "dotted labels": CLEAN.replace("\n1,", "\n1.1,").replace("\n2,", "\n1.10,"),
+    "long labels": CLEAN.replace("\n1,", f"\n{10**20},").replace("\n2,", f"\n{10**20 + 1},"),
+    "false flags": CLEAN.replace("\n", ",FAUX\n").replace("FAUX", "flag", 1),
+    "notes of two lines": "," + CLEAN.strip().replace("\n", '\n"a, b\nc, d",'),
     "numpy": "# " + CLEAN.replace("-1,\n", "-1,nan\n").replace(",", "  "),
 }
 
