@@ -52,6 +52,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("labnet-hil")
     if name == "events":
         return importlib.import_module("labnet.acquisition.events")
     for home, names in _HOMES.items():

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
 from labnet.acquisition.own_shots import ListedShots, checked_plans
 from labnet.campaign import Calibration, Campaign
+from labnet.campaign.given import File, as_calibration, as_campaign
 from labnet.campaign.keys import fault, split_key
 from labnet.design import Design, design_for
 from labnet.design.assessment import assess
@@ -20,7 +20,6 @@ from labnet.storage.run_lock import busy
 from labnet.storage.run_writer import require_free
 from labnet.storage.schema import decode_plan, encode_plan
 
-File = str | PathLike[str]
 OwnDesign = Design | Iterable[ShotPlan]
 
 # Besides a device's address, these may change on resuming. None of them alters a shot.
@@ -59,7 +58,7 @@ class Job:
     ) -> Self:
         require_free(Path(path))
         require_method(method, select)
-        campaign = campaign if isinstance(campaign, Campaign) else Campaign.load(campaign)
+        campaign = as_campaign(campaign)
         if method == "derivative":
             require_applicable(campaign)
         calibration = as_calibration(calibration)
@@ -120,10 +119,6 @@ class Job:
         method, select = run.setting("method"), run.setting("select")
         options = (run.rig_kind == "emulated", run.calibration, method, select, origin)
         return cls(run.path, campaign, design, *options, earlier=run, takes_over=extra is not None)
-
-
-def as_calibration(given: Calibration | File | None) -> Calibration | None:
-    return given if given is None or isinstance(given, Calibration) else Calibration.load(given)
 
 
 def require_method(method: str, select: bool) -> None:

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from labnet.acquisition.job import File, as_calibration, require_method
+from labnet.acquisition.job import require_method
 from labnet.acquisition.quick_fit import QuickFit
 from labnet.campaign import Calibration, Campaign
+from labnet.campaign.given import File, as_calibration, as_campaign
 from labnet.errors import InputError
 from labnet.identification.fitting import fit
 from labnet.identification.prediction import Score, score
@@ -20,7 +21,7 @@ def identify(
     method: Method = "trajectory",
     select: bool = False,
     calibration: Calibration | File | None = None,
-    campaign: Campaign | None = None,
+    campaign: Campaign | File | None = None,
     interim: bool = False,
 ) -> Result:
     """Identify the network afresh from a run's shots, also while it is being written.
@@ -30,12 +31,15 @@ def identify(
     """
     require_method(method, select)
     run = Run.open(run)
-    campaign = (campaign or run.campaign).without_simulation()
+    campaign = as_campaign(campaign or run.campaign).without_simulation()
     calibration = as_calibration(calibration) or run.calibration
     warnings = run.warnings + _calibration_warnings(run, campaign, calibration)
     status = run.status  # before the shots, so that "finished" means that all were read
     if not run.count:
-        raise InputError(f"{run.path} holds no shots yet. Wait for some, or use labnet resume.")
+        raise InputError(
+            f"{run.path} holds no shots yet. Wait for some, or use labnet resume. If it is a copy "
+            "of an unfinished run, also copy the -wal file beside that."
+        )
     if interim:
         result = QuickFit(run, campaign, calibration)(run.count)
     else:

@@ -8,13 +8,14 @@ from functools import partial
 from typing import Any, Self
 
 from labnet.acquisition.events import EstimateUpdated, State, StateChanged
-from labnet.acquisition.job import File, Job, OwnDesign
+from labnet.acquisition.job import Job, OwnDesign
 from labnet.acquisition.listeners import Listener, Listeners
 from labnet.acquisition.results import identify
 from labnet.acquisition.session import Prompt, Session
 from labnet.acquisition.signals import exit_cleanly_when_terminated, on_termination
 from labnet.acquisition.waiting import unless_cancelled
 from labnet.campaign import Calibration, Campaign
+from labnet.campaign.given import File
 from labnet.design import Design
 from labnet.errors import InputError, Interrupted
 from labnet.identification.result import Method, Result

@@ -1,10 +1,11 @@
 """Acquiring in one call. To pause or stop from a script, use the Scheduler itself."""
 
-from labnet.acquisition.job import File, OwnDesign
+from labnet.acquisition.job import OwnDesign
 from labnet.acquisition.listeners import Listener
 from labnet.acquisition.scheduler import Scheduler
 from labnet.acquisition.session import Prompt
 from labnet.campaign import Calibration, Campaign
+from labnet.campaign.given import File
 from labnet.design import Design
 from labnet.storage.run import Run
 

@@ -13,15 +13,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from labnet.acquisition.job import File, as_calibration, require_method
+from labnet.acquisition.job import require_method
 from labnet.acquisition.results import identify, largest_error
 from labnet.acquisition.scheduler import Scheduler
 from labnet.acquisition.session import Prompt
 from labnet.acquisition.truth import coefficient_error
 from labnet.campaign import Calibration, Campaign
+from labnet.campaign.given import File, as_calibration, as_campaign
 from labnet.campaign.keys import dotted, plain
-from labnet.campaign.text import replacing
-from labnet.errors import InputError, LabnetError, StorageError
+from labnet.campaign.text import cannot_write, replacing
+from labnet.errors import InputError, LabnetError
 from labnet.identification.result import Method
 from labnet.storage.table_writer import text_cell
 
@@ -71,7 +72,7 @@ def sweep(
     workers must see the folder, and those with devices run here in turn.
     """
     require_method(method, select)
-    base = campaign if isinstance(campaign, Campaign) else Campaign.load(campaign)
+    base = as_campaign(campaign)
     folder, calibration = Path(folder).absolute(), as_calibration(calibration)
     points = _points({**(grid or {}), **({} if seeds is None else {"seed": seeds})}, base.seed)
     rows: list[Row] = [point | dict.fromkeys(_OUTCOME) | {"status": "pending"} for point in points]
@@ -91,9 +92,7 @@ def sweep(
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise StorageError(
-            f"Cannot make the folder {folder}: {error.strerror}. Choose another."
-        ) from None
+        raise cannot_write(folder, error) from None
     futures: dict[Future[Row], int] = {}
     next_write = 0.0
 
@@ -101,7 +100,7 @@ def sweep(
         nonlocal next_write
         rows[at] |= outcome
         if time.monotonic() >= next_write:
-            with suppress(StorageError):  # a spreadsheet may have it open for now
+            with suppress(LabnetError):  # a spreadsheet may have it open for now
                 _write_summary(folder / SUMMARY, rows)
             next_write = time.monotonic() + _REWRITE_EVERY
         if on_member:

@@ -1,6 +1,7 @@
 """The one place that decodes users' files, and that writes files whole or not at all."""
 
 import codecs
+import errno
 import os
 import re
 import secrets
@@ -11,7 +12,7 @@ from os import PathLike
 from pathlib import Path
 from typing import IO, Any, TextIO
 
-from labnet.errors import InputError, StorageError
+from labnet.errors import InputError, LabnetError, StorageError
 
 MAX_BYTES = 1 << 20
 MAX_NESTING = 16
@@ -133,6 +134,18 @@ def naming(source: object) -> Iterator[None]:
         raise InputError(f"{source}: {error}", key=error.key) from None
 
 
+def cannot_write(path: object, error: OSError) -> LabnetError:
+    """A name that cannot be written to is bad input, and anything else a failure of the disk."""
+    is_the_name = error.errno in (
+        *(errno.EACCES, errno.EPERM, errno.EROFS, errno.ENAMETOOLONG),
+        *(errno.ENOENT, errno.ENOTDIR, errno.EEXIST, errno.EINVAL),
+    )
+    remedy = "Choose a place where you may write, and close any program that has the file open"
+    if is_the_name:
+        return InputError(f"Cannot write {path}: {error.strerror}. {remedy}.")
+    return StorageError(f"Cannot write {path}: {error.strerror}. Check the disk and its room.")
+
+
 @contextmanager
 def replacing(path: str | PathLike[str]) -> Iterator[IO[bytes]]:
     """A file to write, which takes the place of `path` only once it is whole and on disk."""
@@ -147,10 +160,7 @@ def replacing(path: str | PathLike[str]) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         partial.replace(target)
     except OSError as error:
-        raise StorageError(
-            f"Cannot write {path}: {error.strerror}. Check that the disk has room, that you may "
-            "write there, and that no other program has the file open."
-        ) from None
+        raise cannot_write(path, error) from None
     finally:
         with suppress(OSError):
             partial.unlink()

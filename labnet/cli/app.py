@@ -10,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+import labnet
 from labnet.acquisition.signals import interrupt, on_termination
 from labnet.cli.output import explain_failure, only_json, print_json_error, say
 from labnet.errors import Interrupted, LabnetError
@@ -33,9 +34,7 @@ for name in COMMANDS.split():
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
-
-        say(f"labnet {version('labnet-hil')}")
+        say(f"labnet {labnet.__version__}")
         raise typer.Exit
 
 
@@ -66,6 +65,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except MemoryError:
             explain_failure("Out of memory. Close other programs, or use fewer samples.", 1)
             return 1
+        except Exception as error:  # a defect: a script still gets its document
+            print_json_error(f"labnet failed unexpectedly: {error!r}", 1)
+            raise
         except SystemExit as exit_:
             status = int(exit_.code or 0)
             if status == Interrupted.exit_status:

@@ -14,6 +14,8 @@ def export(
     method: options.MethodOption = options.Method.trajectory,
     select: options.SelectOption = False,
     calibration: options.CalibrationOption = None,
+    sets: options.SetOption = None,
+    seed: options.SeedOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
     """Write a run's shots, or its model, in the format that the extension names.
@@ -26,13 +28,12 @@ def export(
     from labnet.errors import FitError
     from labnet.identification.result import Result
     from labnet.storage import exports
-    from labnet.storage.run import Run
 
-    opened, better = Run.open(run), options.load_calibration(calibration)
+    opened = options.open_run(run, calibration, sets, seed)
     fits = []
 
     def identify() -> Result:
-        fits.append(labnet.identify(opened, method=method.value, select=select, calibration=better))
+        fits.append(labnet.identify(opened, method=method.value, select=select))
         return fits[0]
 
     warnings = exports.export(opened, to, identify)

@@ -19,14 +19,6 @@ def identify(
     own, and --set tries other settings, as in --set 'network.dictionary=["x", "x^2"]'.
     """
     from labnet.acquisition import results
-    from labnet.storage.run import Run
 
-    stored = Run.open(run)
-    result = results.identify(
-        stored,
-        method=method.value,
-        select=select,
-        calibration=calibration,
-        campaign=stored.campaign.with_settings(options.parse_settings(sets, seed)),
-    )
-    print_result(result, as_json)
+    stored = options.open_run(run, calibration, sets, seed)
+    print_result(results.identify(stored, method=method.value, select=select), as_json)

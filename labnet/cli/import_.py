@@ -22,13 +22,14 @@ def import_(
     from labnet.storage.importing import import_table
 
     loaded = options.load_campaign(campaign, sets, seed)
-    run = import_table(loaded, table, out, calibration=options.load_calibration(calibration))
+    run = import_table(loaded, table, out, calibration=calibration)
     samples = sum(int(t.usable.sum()) for shot in run.iter_shots() for t in shot.traces.values())
     if as_json:
         print_json(
             {"run": str(out), "shots": run.count, "samples": samples, "warnings": run.warnings}
         )
         return
-    say(f"Made {out}. Shots: {run.count:,}. Samples to fit: {samples:,}. Next: labnet identify.")
+    say(f"Made {out}. Shots: {run.count:,}. Samples to fit: {samples:,}.")
+    say(f"Next: labnet identify {out}")
     for warning in run.warnings:
         warn(warning)

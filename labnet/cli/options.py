@@ -10,7 +10,8 @@ import typer
 from labnet.errors import InputError, did_you_mean
 
 if TYPE_CHECKING:
-    from labnet.campaign import Calibration, Campaign
+    from labnet.campaign import Campaign
+    from labnet.storage.run import Run
 
 
 class Method(enum.StrEnum):
@@ -59,10 +60,18 @@ def load_campaign(path: Path, sets: Sequence[str] | None, seed: int | None) -> "
     return Campaign.load(path, overrides=sets or (), seed=seed)
 
 
-def load_calibration(path: Path | None) -> "Calibration | None":
-    from labnet.campaign import Calibration
+def open_run(
+    path: Path, calibration: Path | None, sets: Sequence[str] | None, seed: int | None
+) -> "Run":
+    """The run as the options would have it, so that an export records what the fit used."""
+    from labnet.campaign.given import as_calibration
+    from labnet.storage.run import Run
 
-    return Calibration.load(path) if path else None
+    run = Run.open(path)
+    campaign = run.campaign
+    if settings := parse_settings(sets, seed):  # the truth may not suit another network
+        campaign = campaign.without_simulation().with_settings(settings)
+    return run.viewed_with(campaign, as_calibration(calibration) or run.calibration)
 
 
 def parse_settings(sets: Sequence[str] | None, seed: int | None) -> dict[str, Any]:

@@ -1,16 +1,18 @@
 """Results go to standard output; warnings, prompts and progress go to standard error."""
 
+import errno
 import json
 import math
+import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TextIO
 
 import typer
 
-from labnet.errors import FitError, RigError
+from labnet.errors import FitError, RigError, StorageError
 
 if TYPE_CHECKING:
     from labnet.identification.result import Result
@@ -40,8 +42,8 @@ def only_json() -> Iterator[None]:
 
 def print_json(document: Any) -> None:
     """Print strict JSON: a number that is not finite becomes null."""
-    print(json.dumps(_finite(document), indent=2), file=_document.stream, flush=True)
     _document.printed = True
+    _print(json.dumps(_finite(document), indent=2), _document.stream or sys.stdout)
 
 
 def _finite(value: Any) -> Any:
@@ -70,26 +72,51 @@ def print_result(result: "Result", as_json: bool, **extra: Any) -> None:
 
 
 def say(text: str = "") -> None:
-    print(text, flush=True)
+    _print(text, sys.stdout)
+
+
+def _print(text: str, stream: TextIO) -> None:
+    """A reader that has left, as `head` does, is no failure, but a full disk is."""
+    try:
+        print(text, file=stream, flush=True)
+    except OSError as error:
+        _discard(stream)
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second on Windows
+            raise StorageError(f"Cannot write the output: {error.strerror}. Make room.") from None
+
+
+def _discard(stream: TextIO) -> None:
+    """Let the rest go nowhere, or Python would fail again when it flushes at exit."""
+    with suppress(OSError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def tell(text: str) -> None:
+    """A line on standard error. It never ends a run that nobody is watching."""
+    try:
+        typer.echo(text, err=True)
+    except OSError:
+        _discard(sys.stderr)
 
 
 def warn(text: str) -> None:
-    typer.echo(typer.style("Warning: ", fg="yellow") + text, err=True)
+    tell(typer.style("Warning: ", fg="yellow") + text)
 
 
 def explain_failure(text: str, status: int) -> None:
-    typer.echo(text if status == 130 else typer.style("Error: ", fg="red") + text, err=True)
+    tell(text if status == 130 else typer.style("Error: ", fg="red") + text)
     print_json_error(text, status)
 
 
 def print_json_error(text: str, status: int) -> None:
     if _document.stream and not _document.printed:
-        print_json({"error": text, "status": status})
+        with suppress(StorageError):
+            print_json({"error": text, "status": status})
 
 
 def terminal_prompt(message: str) -> None:
     """Ask the operator to do something, and wait for Enter."""
-    print(f"{message} Then press Enter.", file=sys.stderr, flush=True)
+    tell(f"{message} Then press Enter.")
     # Unbuffered, since Python aborts at exit if an abandoned prompt still holds the buffer's lock.
     source = getattr(getattr(sys.stdin, "buffer", None), "raw", sys.stdin)
     try:

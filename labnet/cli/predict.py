@@ -17,6 +17,8 @@ def predict(
     method: options.MethodOption = options.Method.trajectory,
     select: options.SelectOption = False,
     calibration: options.CalibrationOption = None,
+    sets: options.SetOption = None,
+    seed: options.SeedOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
     """Score the model of a run on other shots."""
@@ -24,12 +26,11 @@ def predict(
     from labnet.cli.output import print_json, say, warn
     from labnet.errors import FitError
     from labnet.identification.prediction import score
-    from labnet.storage.run import Run
     from labnet.storage.table import read_table
 
-    opened, better = Run.open(run), options.load_calibration(calibration)
+    opened = options.open_run(run, calibration, sets, seed)
     others = read_table(table, opened.campaign)
-    result = labnet.identify(opened, method=method.value, select=select, calibration=better)
+    result = labnet.identify(opened, method=method.value, select=select)
     found = score(result, others.shots, warmup=warmup)
     warnings = [*result.warnings, *others.warnings, *found.warnings]
     if as_json:

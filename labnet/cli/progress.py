@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 import time
 from datetime import timedelta
 
@@ -13,7 +12,7 @@ from rich.text import Text
 from labnet.acquisition.events import EstimateUpdated, Event, Notice, ShotCommitted, StateChanged
 from labnet.acquisition.results import largest_error
 from labnet.acquisition.scheduler import Scheduler
-from labnet.cli.output import terminal_prompt
+from labnet.cli.output import tell, terminal_prompt, warn
 from labnet.errors import InputError, Interrupted, RigError, StorageError
 from labnet.identification.result import Result
 from labnet.storage.run import Run
@@ -75,9 +74,11 @@ class ProgressView:
                 is_due = done == total or time.monotonic() >= self._next_line
                 if is_due and not self._console.is_terminal:
                     self._next_line = time.monotonic() + _LINE_EVERY
-                    print(f"Shot {done}/{total}, {left}", file=sys.stderr, flush=True)
+                    tell(f"Shot {done}/{total}, {left}")
             case EstimateUpdated(result=result) if math.isfinite(largest_error(result)):
                 self._bar.update(self._task, error=f", errors within {largest_error(result):.1e}")
+            case Notice(level=level, message=message) if not self._console.is_terminal:
+                (warn if level == "warning" else tell)(message)
             case Notice(level=level, message=message):
                 label = ("Warning: " if level == "warning" else "", "yellow")
                 self._console.print(Text.assemble(label, message), soft_wrap=True)

@@ -2,7 +2,6 @@
 
 import os
 import re
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain, count
@@ -12,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from labnet.cli import options
-from labnet.cli.output import print_json, say, terminal_prompt
+from labnet.cli.output import print_json, say, tell, terminal_prompt
 from labnet.errors import InputError, Interrupted, LabnetError
 
 if TYPE_CHECKING:
@@ -60,7 +59,7 @@ def sweep(
         point = ", ".join(f"{key} = {row[key]}" for key in dict.fromkeys([*grid, "seed"]))
         largest = row["largest_stderr"]
         outcome = row["message"] if largest is None else f"errors within {largest:.1e}"
-        print(f"{next(numbers)}. {point}: {row['status']}, {outcome}", file=sys.stderr, flush=True)
+        tell(f"{next(numbers)}. {point}: {row['status']}, {outcome}")
 
     try:
         with _pool(workers) as executor:

@@ -1,22 +1,25 @@
 """Making a run from data that was taken elsewhere."""
 
-from os import PathLike
+from pathlib import Path
 
 from labnet.campaign import Calibration, Campaign
+from labnet.campaign.given import File, as_calibration, as_campaign
 from labnet.errors import InputError
 from labnet.storage.run import Run
-from labnet.storage.run_writer import create_run
+from labnet.storage.run_writer import create_run, require_free
 from labnet.storage.table import Table, read_table
 
 
 def import_table(
-    campaign: Campaign,
-    table: str | PathLike[str] | Table,
-    out: str | PathLike[str],
+    campaign: Campaign | File,
+    table: File | Table,
+    out: File,
     *,
-    calibration: Calibration | None = None,
+    calibration: Calibration | File | None = None,
 ) -> Run:
     """Store a shots table as a new run, whole or not at all. Its warnings stay with the run."""
+    require_free(Path(out))  # before a long read
+    campaign, calibration = as_campaign(campaign), as_calibration(calibration)
     source = "The table" if isinstance(table, Table) else table
     table = table if isinstance(table, Table) else read_table(table, campaign)
     network, warnings = campaign.model, list(table.warnings)

@@ -5,6 +5,7 @@ import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from copy import copy
 from datetime import UTC, datetime
 from functools import cached_property
 from os import PathLike
@@ -57,6 +58,12 @@ class Run:
                 f"{schema.VERSION}. Upgrade labnet."
             )
         return run
+
+    def viewed_with(self, campaign: Campaign, calibration: Calibration | None) -> Self:
+        """The same shots under another campaign and calibration. The file does not change."""
+        view = copy(self)
+        view.campaign, view.calibration = campaign, calibration
+        return view
 
     def __repr__(self) -> str:
         return f"Run({str(self.path)!r})"

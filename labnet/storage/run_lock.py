@@ -1,12 +1,12 @@
 """One writer at a time. The system frees the lock when its holder dies."""
 
-import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from labnet.errors import InputError, StorageError
+from labnet.campaign.text import cannot_write
+from labnet.errors import InputError
 
 
 def beside(path: Path, suffix: str) -> Path:
@@ -37,10 +37,7 @@ def write_lock(path: Path, *, patience: float = 0.5) -> Iterator[None]:
     except Timeout:
         raise busy(path) from None
     except OSError as error:
-        raise (StorageError if error.errno in (errno.ENOSPC, errno.EIO) else InputError)(
-            f"Cannot write {path}: {error.strerror}. Choose a folder that has room, and where you "
-            "may write."
-        ) from None
+        raise cannot_write(path, error) from None
     try:
         yield
     finally:

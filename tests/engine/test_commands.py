@@ -1,4 +1,6 @@
 import io
+import json
+import os
 import subprocess
 import sys
 from dataclasses import replace
@@ -126,3 +128,43 @@ def test_the_sweeps_lists():
 )
 def test_a_value_is_shown_to_the_digits_of_its_error(value, stderr, text):
     assert with_error(Estimate(value, stderr)) == text
+
+
+def test_export_and_predict_use_and_record_other_settings(command, file, tmp_path):
+    command("run", file, "--out", "r")
+    command("export", "r", "--to", "shots.csv")
+    linear = ("--set", 'network.dictionary=["x"]')
+    assert command("export", "r", "--to", "m.json", *linear)[0] == 0
+    document = json.loads((tmp_path / "m.json").read_text(encoding="utf-8"))
+    assert list(document["edges"]["a -> b"]) == ["x"]
+    assert labnet.Campaign.from_toml(document["campaign"]).network.dictionary == ["x"]
+    right, wrong = (command("predict", "r", "shots.csv", "--json", *s)[1] for s in ((), linear))
+    assert right["rmse"] < 2e-3 < wrong["rmse"]
+    assert command("identify", "r", "--set", 'network.edges=["a->b", "b->c", "a->c"]')[0] == 0
+
+
+def test_a_name_that_cannot_be_written_is_bad_input(command, file):
+    assert command("init", "x" * 300)[0] == 2
+    assert command("sweep", file, "--out", file)[0] == 2
+
+
+@pytest.mark.parametrize("closed", ["stdout", "stderr"])
+def test_a_reader_that_leaves_does_not_fail_a_run(command, file, monkeypatch, closed):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w", encoding="utf-8") as stream, monkeypatch.context() as patch:
+        patch.setattr(sys, closed, stream)
+        assert command("sweep", file, "--out", "s")[0] == 0
+
+
+def test_a_defect_still_leaves_a_document(command, file, monkeypatch, capsys):
+    monkeypatch.setattr(labnet.Campaign, "load", lambda *_, **__: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        command("check", file, "--json")
+    assert json.loads(capsys.readouterr().out)["status"] == 1
+
+
+def test_a_script_may_give_paths(command, file):
+    labnet.export(labnet.acquire(file, "r"), "shots.csv")
+    assert labnet.identify(labnet.import_table(file, "shots.csv", "s"), campaign=file).shots == 20
+    assert command("--version")[1].split() == ["labnet", labnet.__version__]

@@ -152,9 +152,7 @@ def _calibration(run: Run, result: Result) -> Iterator[str]:
     used = {f"{name.kind} at node {name.node}": found for name, found in result.rig.items()}
     yield _estimates("The rig, as the fit models it", used)
     if run.calibration:
-        yield _folded(
-            "The run's calibration file", f"<pre>{escape(run.calibration.to_toml())}</pre>"
-        )
+        yield _folded("The calibration file", f"<pre>{escape(run.calibration.to_toml())}</pre>")
 
 
 def _provenance(run: Run) -> Iterator[str]:

@@ -34,7 +34,7 @@ def rates(t, state, inputs=None):
         tail, head = map(NODES.index, name.split(" -> "))
         change[head] += function(state[tail])
     for node, level in (inputs or {}).items():
-        change[NODES.index(node)] += level(t) if callable(level) else level
+        change[NODES.index(str(node))] += level(t) if callable(level) else level
     return change
 
 
@@ -45,7 +45,7 @@ def simulate(x0, times, inputs=None, **options):
     """
     start = np.zeros(len(NODES))
     for node, value in x0.items() if isinstance(x0, dict) else zip(NODES, x0, strict=True):
-        start[NODES.index(node)] = value
+        start[NODES.index(str(node))] = value
     times = np.asarray(times, dtype=float)
     if times.min() < 0:
         raise ValueError("The times must not be negative.")
