@@ -24,6 +24,8 @@ from labnet.model.expression import Expression
 from labnet.model.shot import Floats
 from labnet.model.stages import stages
 
+_MOST_REHEARSALS = 3
+_REHEARSAL_BUDGET = 60_000  # shots times unknowns: a few seconds
 _DRAWS = 60  # for each stage, to compare horizons
 _WORTH_CHANGING = 0.85  # of the present error
 
@@ -83,9 +85,11 @@ def advise(
     belief = Belief.certain(campaign, campaign.experiment.pulse, values, levels_of_noise)
     fault = horizon_fault(belief, _boxes(campaign))
     # The paper's few lucky draws make its error vary from seed to seed; the adaptive one's hardly.
-    seeds = [campaign.seed ^ n for n in range(3 if campaign.experiment.design == "paper" else 1)]
+    target, shots = campaign.experiment.target, sampling.shots * len(stages(network))
+    affordable = min(max(_REHEARSAL_BUDGET // (shots * network.size), 1), _MOST_REHEARSALS)
+    rehearsals = affordable if campaign.experiment.design == "paper" else 1
     try:
-        outcomes = [_variances(belief, seed) for seed in seeds]
+        outcomes = [_variances(belief, campaign.seed ^ n) for n in range(rehearsals)]
     except InputError as refusal:  # it knew only the stages so far
         raise InputError(fault or str(refusal), key=refusal.key) from None
     expected = {key: np.mean([each[key] for each in outcomes], axis=0) for key in outcomes[0]}
@@ -93,7 +97,6 @@ def advise(
     variances, error = expected[""], _error(campaign, expected[""])
     sensor = min(with_sensor, key=with_sensor.__getitem__, default=None)
     interval, gain = _best_interval(belief)
-    target, shots = campaign.experiment.target, sampling.shots * len(stages(network))
     return Advice(
         forecast={edge: math.sqrt(variances[at].mean()) for edge, at in network.slices.items()},
         error=error,

@@ -120,7 +120,7 @@ class RankTest:
         terms = [term for edge in edges for term in edge.terms]
         slopes = [term.derivative(name) for name in names for term in terms]
         table = tabulate([*terms, *slopes], self._parameters, self._reach[edges[0].tail])
-        table = np.linalg.qr(table, mode="r").reshape(-1, 1 + len(names), len(terms))
+        table = np.reshape(np.linalg.qr(table, mode="r"), (-1, 1 + len(names), len(terms)))
         weights = np.repeat(mixing, [len(edge.terms) for edge in edges], axis=1)
         effects = (weights[:, None, None] * table).reshape(-1, 1 + len(names), len(terms))
         seed = self._network.nodes.index(edges[0].tail)
