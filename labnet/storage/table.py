@@ -56,6 +56,7 @@ class _Builder:
         self._path = rows.path
         self._pulse = campaign.experiment.pulse
         self._recording: Recording | None = None  # the last one, which the next row may name again
+        self._taken: set[tuple[Path, str]] = set()  # recordings' channels
         self.warnings: dict[object, str] = {}  # the first of each kind
 
     def shot(self, index: int, rows: ShotRows) -> Shot:
@@ -109,6 +110,10 @@ class _Builder:
         series = dict(zip(self._rows.series, values, strict=True))
         times = series[TIME]
         inputs = {node: _held(times, series[Column("u", node)]) for node in header.nodes("u")}
+        for node, held in inputs.items():
+            if held.times.size and held.times[0] == times[0] > 0:
+                message = f'"u:{node}" counts as 0 until this first row. If it was not, add a row.'
+                self._warn("late input", rows.line, message)
         readings = {node: series[Column("y", node)] for node in header.nodes("y")}
         # An empty cell beside another sensor's reading, or beside a new input, is only a filler.
         is_gap = np.isnan(list(readings.values())).all(axis=0)
@@ -142,6 +147,10 @@ class _Builder:
                 recording = self._open(texts[FILE])
                 for node, name in channels.items():
                     channel = recording.channel(name)
+                    if (recording.path, name) in self._taken:
+                        message = f'the channel "{name}" of {texts[FILE]} is used a second time.'
+                        self._warn("twice", line, message)
+                    self._taken.add((recording.path, name))
                     flags = dict.fromkeys(
                         _reasons(texts.get(FLAG, "")), np.arange(len(channel.times))
                     )

@@ -189,3 +189,16 @@ def test_any_shots_come_back_exactly(parts):
         (path := Path(folder, "table.csv")).write_bytes(file.getvalue())
         again = read_table(path, ODD).shots
     np.testing.assert_equal(list(map(contents, again)), list(map(contents, shots)))
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("time,u:1,y:3\n1,2,0.5\n2,2,1.5\n", 'line 2: "u:1" counts as 0 until'),
+        ("file,x0:1,y:3\ns.csv,1,1\ns.csv,2,1\n", 'line 3: the channel "1" of s.csv is used a'),
+    ],
+)
+def test_likely_slips_are_pointed_out(path3, saved, text, warning):
+    saved("Time (s),CH1 (V)\n0,0.5\n1,1.5\n", "s.csv")
+    [found] = read_table(saved(text), path3).warnings
+    assert warning in found
