@@ -113,7 +113,7 @@ class SerialLine:
     def receive(self, take: Callable[[bytearray], T | None], timeout: float) -> T | None:
         """Read until `take` cuts what it wants from the input. None after `timeout` seconds."""
         began, expired = time.monotonic(), False
-        silent_since = None  # on the rig's clock
+        caught_up = False
         while (found := take(self._received)) is None and not expired:
             # One more read after the deadline: this thread may have been the slow party.
             expired = time.monotonic() >= began + timeout
@@ -124,11 +124,9 @@ class SerialLine:
             del self._received[:-_MOST_BYTES]
             if time.monotonic() >= began + _SLICE:
                 self._context.clock.sleep(0)
-                if self._context.emulated and isinstance(port, _Socket) and not data:
-                    # Reading virtual time lets an emulator catch up. If it stands still, no more
-                    # will come.
-                    before, silent_since = silent_since, self._context.clock.now()
-                    timeout = 0.0 if before == silent_since else timeout
+                if caught_up and not data:
+                    timeout = 0.0  # the emulator has said all that it will
+                caught_up = self._context.virtual and isinstance(port, _Socket)
         return found
 
     def set_rts(self, asserted: bool) -> None:

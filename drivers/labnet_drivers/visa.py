@@ -44,7 +44,8 @@ class VisaLink:
         self._address = context.address
         self._clock = context.clock
         self._vendor = options.backend == "vendor" and not context.emulated
-        self._timeout = options.timeout or (0.1 if context.emulated else 5.0)
+        usual = 0.1 if context.virtual else 1.0 if context.emulated else 5.0
+        self._timeout = options.timeout or usual
         self._session: _Session | None = None
         self._previous: _Session | None = None
 

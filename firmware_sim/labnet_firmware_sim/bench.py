@@ -111,8 +111,8 @@ class Bench:
 
     def context(self, name: str) -> DeviceContext:
         """What the named device's driver needs to reach its emulator."""
-        table = self._campaign.devices[name]
-        return device_context(name, table, self, lambda _: None, self.addresses[name])
+        table, address = self._campaign.devices[name], self.addresses[name]
+        return device_context(name, table, self, lambda _: None, address, virtual=not self.realtime)
 
     def levels(self) -> dict[tuple[str, int], float]:
         """What each (device, channel) puts out now."""

@@ -40,7 +40,9 @@ class DeviceContext:
     clock: Clock
     log: Callable[[str], None]  # goes into the run
     options: Mapping[str, Any] = field(default_factory=dict)  # the table's other keys
-    emulated: bool = False  # the wire is loopback, so replies come at once or never
+    emulated: bool = False  # the wire is loopback
+    # The time is virtual too: once `clock.now()` returns, the emulator has sent all that it will.
+    virtual: bool = False
 
 
 class TriggerPort(enum.Flag):

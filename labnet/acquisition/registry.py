@@ -62,6 +62,8 @@ def device_context(
     clock: Clock,
     log: Callable[[str], None],
     emulated_at: str | None = None,
+    *,
+    virtual: bool = False,
 ) -> DeviceContext:
     """The driver's view of its [devices] table. `emulated_at` replaces the address."""
     inputs = [*table.measures.values(), *([table.probe] if table.probe else [])]
@@ -74,4 +76,5 @@ def device_context(
         log=lambda text: log(f'Device "{name}": {text}'),
         options=table.options,
         emulated=emulated_at is not None,
+        virtual=virtual,
     )

@@ -66,7 +66,8 @@ def assemble(
     if bench:
         _build(wiring.tables, clock, log, dict.fromkeys(wiring.tables, _UNSERVED))
         stack.enter_context(bench)  # only now: a bad option is the driver's to explain
-    drivers = _build(wiring.tables, clock, log, bench.addresses if bench else {})
+    addresses = bench.addresses if bench else {}
+    drivers = _build(wiring.tables, clock, log, addresses, virtual=emulate and not realtime)
     reset = choose_reset(campaign.reset, drivers)
     if reset[1] == ADAPTER:
         drivers[ADAPTER] = rts_adapter(campaign.reset, clock, log, bench and bench.rts_address)
@@ -92,10 +93,12 @@ def _build(
     clock: Clock,
     log: Callable[[str], None],
     emulated_at: Mapping[str, str],
+    *,
+    virtual: bool = False,
 ) -> dict[str, Any]:
     return {
         name: load_driver(name, table.driver)(
-            device_context(name, table, clock, log, emulated_at.get(name))
+            device_context(name, table, clock, log, emulated_at.get(name), virtual=virtual)
         )
         for name, table in tables.items()
     }

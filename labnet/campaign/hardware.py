@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import ConfigDict, Field, field_validator, model_validator
 
-from labnet.campaign.section import NotNegative, Positive, Section
+from labnet.campaign.section import Positive, Section
 
 
 class Channel(Section):
@@ -78,7 +78,7 @@ class SensorImperfections(Section):
 class SimulationSection(Section):
     """The truth. Only simulated and emulated hardware may read it."""
 
-    noise: NotNegative = 0.0
+    noise: float = Field(default=0.0, ge=0, le=1e50)  # so that its square can be summed
     realtime: bool = False
     faults: float = Field(default=0.0, ge=0, le=1)
     edges: dict[str, str] = Field(default_factory=dict)

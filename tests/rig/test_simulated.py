@@ -199,3 +199,9 @@ def test_the_probe_moves(build):
             assert_allclose(shot.traces[PROBE].values, 1.01 * state + 0.1)
         with pytest.raises(InputError, match="no node"):
             rig.move_probe("c")
+
+
+@pytest.mark.parametrize("noise", [-1e-3, 1e300])
+def test_noise_must_have_a_finite_variance(build, noise):
+    with pytest.raises(InputError, match=r"simulation\.noise"):
+        build(LINE, simulation__noise=noise)
