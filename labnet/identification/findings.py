@@ -10,7 +10,7 @@ from labnet.identification.estimation import Data, Fit
 from labnet.identification.noise import NoiseLevel
 from labnet.identification.result import Check, Result
 from labnet.identification.spikes import Spikes
-from labnet.identification.verdict import at_resolution, compare_noise
+from labnet.identification.verdict import at_resolution, compare_noise, correlation_factor
 from labnet.model.shot import Range
 
 
@@ -38,7 +38,7 @@ def misfit_warning(fit: Fit, failed: Sequence[Check], *, calibrated: bool) -> st
     edge, by_edge, by_rig, _ = suspects(fit)
     dictionary = f'add terms to the dictionary of "{edge}"'
     rig = f"run `labnet calibrate`{' again' if calibrated else ''} and use its calibration"
-    if max(by_edge, by_rig) < min(0.2, 60 / fit.problem.counts.sum()):
+    if max(by_edge, by_rig) < min(0.2, 60 * correlation_factor(fit) / fit.problem.counts.sum()):
         cause = (
             "Neither an edge nor the rig explains it, so the noise may be correlated, or the "
             "pulses may vary from shot to shot."

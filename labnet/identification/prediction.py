@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from labnet.errors import InputError, did_you_mean
 from labnet.identification.problem import Point, Problem
 from labnet.identification.ranges import seen_ranges
-from labnet.identification.saturation import flag_saturated
+from labnet.identification.saturation import NO_RAILS, flag_saturated
 from labnet.identification.scales import Sizes
 from labnet.identification.solver import solve
 from labnet.identification.spikes import flag_spikes, overloads
@@ -142,7 +142,7 @@ def _predict(
         problem.refine(point, np.nan_to_num(1 / allowed), problem.counts.sum())
         for batch in problem.batches:
             for block in problem.blocks(batch, point, finer=1):
-                rails = result.rails.get(measured[block.sensor], (-np.inf, np.inf))
+                rails = result.rails.get(measured[block.sensor], NO_RAILS)
                 values = np.where(block.used, -block.residual, np.nan).clip(*rails)
                 for row, predicted in zip(batch.rows, values, strict=True):
                     part = readings[row].get(measured[block.sensor], np.zeros(0))[block.part]

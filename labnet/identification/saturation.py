@@ -5,9 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from labnet.identification.estimation import Data, Fit
 from labnet.identification.noise import SensorSurvey, step_between
+from labnet.identification.problem import Problem
 from labnet.model.shot import Range, Shot, Trace
 
+NO_RAILS = (-np.inf, np.inf)
 _LEAST_RUN = 4
 _NEAR_LEVELS = 8
 
@@ -37,6 +40,24 @@ def rails_of(shots: Sequence[Shot], node: str, found: SensorSurvey) -> Range | N
 def _dwells(trace: Trace, level: float) -> bool:
     at = np.flatnonzero((trace.values == level) & trace.usable)
     return bool((at[_LEAST_RUN - 1 :] - at[: 1 - _LEAST_RUN] == _LEAST_RUN - 1).any())
+
+
+def passed_rails(data: Data, fit: Fit, rails: Mapping[str, Range]) -> dict[str, Range]:
+    """The rails that the model goes past. At the others the node itself has settled."""
+    network, shots = data.problem.network, data.problem.shots
+    cleared = [flag_saturated(shot, dict.fromkeys(rails, NO_RAILS)) for shot in shots]
+    whole = Problem.of(network, cleared, data.problem.prior).until(fit.exits)
+    whole.refine(fit.point, fit.weights, 0.01 * whole.counts.sum())
+    added = (whole.squares(fit.point) - fit.system.squares)[fit.kept].sum(axis=0)
+    misses = np.sqrt(np.abs(added) / (fit.kept @ (whole.counts - fit.problem.counts)))
+    passed = {}
+    for node, found, miss, noise in zip(
+        network.measured, data.sensors, misses, fit.noise, strict=True
+    ):
+        scatter = min(noise, found.smoothness.sigma if found.smoothness else np.inf)
+        if node in rails and not miss < 2 * max(scatter, found.quantum, 100 * found.floor):
+            passed[node] = rails[node]
+    return passed
 
 
 def flag_saturated(shot: Shot, rails: Mapping[str, Range]) -> Shot:

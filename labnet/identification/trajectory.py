@@ -13,7 +13,7 @@ from labnet.identification.noise import survey
 from labnet.identification.problem import Point, Problem
 from labnet.identification.ranges import seen_ranges
 from labnet.identification.result import Estimate, Result
-from labnet.identification.saturation import flag_saturated, rails_of
+from labnet.identification.saturation import NO_RAILS, flag_saturated, passed_rails, rails_of
 from labnet.identification.search import is_adequate, search
 from labnet.identification.selection import select_terms
 from labnet.identification.spikes import (
@@ -44,15 +44,14 @@ def fit_trajectories(
     start: Floats | None,
     interim: bool,
 ) -> Result:
-    network = campaign.model
     data, rails, overloaded = _prepare(campaign, shots, calibration, interim)
     _require_samples(data.problem, interim)
     data, fit, rival, spikes = _fit_without_spikes(data, start)
     spikes |= overloaded
-    # Without noise a flat stretch is no sign of a rail, and the scatter was the signal's own.
-    for node, noise, found in zip(network.measured, fit.noise, data.sensors, strict=True):
-        if found.smoothness and noise < 0.3 * found.smoothness.sigma:
-            rails.pop(node, None)
+    if rails and (passed := passed_rails(data, fit, rails)) != rails:
+        cleared, rails = dict.fromkeys(rails.keys() - passed.keys(), NO_RAILS), passed
+        data = _with_shots(data, [flag_saturated(shot, cleared) for shot in data.problem.shots])
+        fit = settle(data, fit.point, fit.scales)
     if select and fit.converged:
         fit = select_terms(data, fit)
         rival = rival if fit.free.all() else None

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labnet.model.algebra import Program
+from labnet.model.algebra import Program, in_order
 from labnet.model.expression import Expression
 from labnet.model.forcing import Forcing
 from labnet.model.grid import Grid, Resolution, ladder
 from labnet.model.imperfections import IDEAL, Imperfection
-from labnet.model.loops import Outflow, solve_loop
+from labnet.model.loops import Outflow, solve_loop, solve_positive_loop
 from labnet.model.network import Edge, Network
 from labnet.model.shot import Floats, Indices
 
@@ -90,6 +90,13 @@ class Dynamics:
         names = [*self.imperfections, *(("initial", node) for node in self.unknown_nodes)]
         return {name: self.network.size + position for position, name in enumerate(names)}
 
+    @cached_property
+    def _has_poles(self) -> bool:
+        terms = [term.formula for edge in self.network.edges for term in edge.terms]
+        return any(
+            p.operation == "divide" and not p.arguments[1].is_number for p in in_order(terms)
+        )
+
     def imperfection(self, values: Floats, node: str, *kinds: str) -> list[float]:
         at = self.column_of
         return [values[at[kind, node]] if (kind, node) in at else IDEAL[kind] for kind in kinds]
@@ -142,7 +149,8 @@ class Dynamics:
                 state = grid.integrate(rate, jumps, feedback)
             else:
                 outflow = _outflow(step.loop, values, parameters, leak)
-                state = solve_loop(grid, outflow, rate, jumps, (hints or {}).get(node))
+                solver = solve_positive_loop if self._has_poles else solve_loop
+                state = solver(grid, outflow, rate, jumps, (hints or {}).get(node))
                 if by_column is not None:
                     slope = _flow(step.loop, state, values, parameters, by_column)[1]
                     feedback = grid.feedback(slope - leak)

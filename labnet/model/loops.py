@@ -26,6 +26,24 @@ def solve_loop(
     return _by_halves(grid, loop, rate, jumps, start, np.full(len(rate), 1e-300))
 
 
+def solve_positive_loop(
+    grid: Grid, loop: Outflow, rate: Floats, jumps: Floats, hint: Floats | None = None
+) -> Floats:
+    """As `solve_loop`, but a node that nothing draws from stays at or above zero.
+
+    Below zero, x/(K + x) has a pole, and past it a second solution that any grid can jump to.
+    """
+    at_zero, slope_at_zero = loop(np.zeros(1))
+    if at_zero.any() or not np.isfinite(slope_at_zero).all() or min(rate.min(), jumps.min()) < 0:
+        return solve_loop(grid, loop, rate, jumps, hint)
+
+    def straightened(state: Floats) -> tuple[Floats, Floats]:
+        flow, slope = loop(np.maximum(state, 0))
+        return flow + slope_at_zero * np.minimum(state, 0), slope
+
+    return np.maximum(solve_loop(grid, straightened, rate, jumps, hint), 0)
+
+
 def _by_halves(
     grid: Grid, loop: Outflow, rate: Floats, jumps: Floats, start: Floats, least_size: Floats
 ) -> Floats:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.special import lambertw
 
 from benchmarks.reference import random_campaign, true_states, true_values
 from labnet.campaign import Campaign
@@ -98,3 +99,11 @@ def test_every_column_of_the_jacobian_is_the_true_slope():
     blocks = [b for batch in problem.batches for b in problem.blocks(batch, point, jacobian=True)]
     linear = np.hstack([np.tensordot(by_column[b.columns], b.jacobian, 1) for b in blocks])
     assert linear == pytest.approx((above - below) / 2, rel=1e-4, abs=1e-11)
+
+
+@pytest.mark.parametrize("constant", [0.02, 0.2, 0.8])
+def test_saturable_elimination_does_not_jump_its_pole(constant):
+    model, times = network(["a -> a"], ["x/(K + x)"], parameters={"K": 1.0}), np.linspace(0, 8, 17)
+    states = propagate(model, np.array([-2, constant]), times, impulses=np.array([[5.0]])).states
+    exact = constant * lambertw(5 / constant * np.exp((5 - 2 * times) / constant)).real
+    assert states[0, 0] == pytest.approx(exact, abs=1e-6)

@@ -10,11 +10,12 @@ from labnet.identification.fitting import fit
 from labnet.identification.noise import survey
 from labnet.identification.prediction import score
 from labnet.identification.saturation import rails_of
-from labnet.model.shot import Pulse, Shot, Trace
+from labnet.model.shot import HeldInput, Pulse, Shot, Trace
 
 PATH = Campaign(network={"edges": ["a -> b", "b -> c"], "dictionary": ["x"]}).with_settings(
     {"network.dictionaries": {"b -> c": ["x", "x^2"]}}
 )
+DECAY = Campaign(network={"edges": ["a -> a"], "dictionary": ["x"]})
 TRUTH = np.array([0.8, -1.0, 0.4])
 
 
@@ -59,8 +60,7 @@ def test_wild_samples_in_few_shots_count_as_missing(at, spike):
 def test_the_first_sample_of_a_fast_decay_is_no_spike():
     times = np.arange(12.0)
     values = 100 * np.exp(-4 * times) + np.random.default_rng(0).normal(0, 0.1, 12)
-    decay = Campaign(network={"edges": ["a -> a"], "dictionary": ["x"]})
-    result = fit(decay, [Shot(0, {"a": Pulse(np.nan)}, {"a": Trace(times, values)})])
+    result = fit(DECAY, [Shot(0, {"a": Pulse(np.nan)}, {"a": Trace(times, values)})])
     assert result.left_out == {}
     assert result.values == pytest.approx([-4], abs=0.2)
 
@@ -104,6 +104,15 @@ def test_repeated_readings_are_no_rail(record):
     values = 12 * np.sin(times / 170) ** 2 + np.random.default_rng(0).normal(0, 0.05, 500)
     shots = [Shot(0, {}, {"a": Trace(times, record(values))})]
     assert rails_of(shots, "a", survey(shots, "a")) is None
+
+
+def test_a_node_that_settles_is_no_rail():
+    times = np.arange(200.0)
+    trace = Trace(times, np.round(100 * (1 - np.exp(-0.9 * times)), 3))
+    shot = Shot(0, {}, {"a": trace}, {"a": HeldInput(np.zeros(1), np.array([90.0]))})
+    result = fit(DECAY, [shot])
+    assert (result.rails, result.warnings) == ({}, ())
+    assert result.values == pytest.approx([-0.9], abs=1e-5)
 
 
 def test_scoring_warns_beyond_the_fitted_range_and_skips_overloads():

@@ -3,6 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.optimize import curve_fit
+from scipy.special import lambertw
 
 from labnet.campaign import Campaign
 from labnet.errors import InputError
@@ -167,6 +168,16 @@ def test_an_unknown_inside_a_term(term, function, guess):
     result = fit(campaign_of(["a -> b"], [term], parameters={"k": guess}), shots)
     assert pulls(result, [0.7, 3.0]).max() < 4
     assert result.parameters["k"].stderr < 0.01
+
+
+def test_saturable_elimination_from_a_constant_five_times_too_small():
+    times = np.linspace(0, 4, 15)
+    exact = 0.8 * lambertw(5 / 0.8 * np.exp((5 - 2 * times) / 0.8)).real
+    trace = Trace(times, exact + np.random.default_rng(0).normal(0, 0.02, 15))
+    campaign = campaign_of(["a -> a"], ["x/(K + x)"], parameters={"K": 0.16})
+    result = fit(campaign, [Shot(0, {"a": Pulse(5.0)}, {"a": trace})])
+    assert result.values == pytest.approx([-2, 0.8], rel=0.15)
+    assert result.warnings == ()
 
 
 def test_cascaded_tanks(examples, outside_data):
