@@ -48,11 +48,11 @@ class Frames(QObject):
 
 
 def run_until(condition):
-    """Run the event loop, and return the moments at which it served a 5 ms timer."""
+    """Run the event loop, and return the wall and CPU times at which it served a 5 ms timer."""
     loop, timer, beats = QEventLoop(), QTimer(timerType=Qt.TimerType.PreciseTimer), []
 
     def beat():
-        beats.append(time.perf_counter())
+        beats.append((time.perf_counter(), time.thread_time()))
         if condition():
             loop.quit()
 
@@ -78,7 +78,7 @@ def time_stop(window, made_safe, delay):
 
     window.activateWindow()
     threading.Timer(delay, press).start()
-    ended = run_until(lambda: window.runs.acquisition is None)[-1]
+    ended = run_until(lambda: window.runs.acquisition is None)[-1][0]
     return min(at for at in made_safe if at > pressed[0]) - pressed[0], ended - pressed[0]
 
 
@@ -99,10 +99,15 @@ def measure(window, campaign, options):
     for mark in np.linspace(0, options.shots, 51)[1:]:
         beats += run_until(lambda mark=mark: has_fired(mark))
         memory[mark] = process.memory_info().rss / 2**20
-    seconds, stalls = time.perf_counter() - began, np.diff(beats) * 1e3
+    seconds = time.perf_counter() - began
+    stalls, work = np.diff(beats, axis=0).T * 1e3
     print(f"{options.shots} shots of {options.samples} samples in {seconds:.1f} s")
     print(f"frames a second: {frames.count / seconds:.1f}")
     print(f"stalls: longest {stalls.max():.0f} ms, 99% under {np.percentile(stalls, 99):.0f} ms")
+    print(
+        f"the window's own CPU time: {work.sum() / frames.count:.1f} ms a frame, "
+        f"{work.max():.0f} ms in its longest turn; load average {psutil.getloadavg()[0]:.1f}"
+    )
     fifths = np.median(np.reshape(list(memory.values()), (5, -1)), axis=1)
     print("memory (MB), median of each fifth of the run:", *(f"{size:.0f}" for size in fifths))
 
