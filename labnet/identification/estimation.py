@@ -40,6 +40,7 @@ class Data:
     # For an interim fit, how far each node will be driven. It keeps the values plausible there,
     # though the first shots are tiny. Such a fit may be rough.
     planned: Mapping[str, float] | None
+    rough: bool = False  # stop once ten steps move the fit by less than a standard error
 
     @property
     def interim(self) -> bool:
@@ -51,15 +52,19 @@ class Data:
         return np.array([1e-7 * sensor.size for sensor in self.sensors]) ** 2
 
     @cached_property
-    def rounding(self) -> Floats:
-        """The mean square of rounding to significant digits, as (shots, sensors)."""
-        squares, measured = np.zeros(self.problem.counts.shape), self.problem.network.measured
+    def powers(self) -> tuple[Floats, Floats]:
+        """Mean squares as (shots, sensors): of the readings, and of their rounding."""
+        sums, measured = np.zeros((2, *self.problem.counts.shape)), self.problem.network.measured
         for batch in self.problem.batches:
             for node, samples in batch.samples.items():
-                if digits := self.sensors[measured.index(node)].digits:
+                sensor = measured.index(node)
+                sums[0, batch.rows, sensor] = np.vecdot(samples.values, samples.values)
+                if digits := self.sensors[sensor].digits:
                     steps = last_digit(samples.values, digits)
-                    squares[batch.rows, measured.index(node)] = np.vecdot(steps, steps) / 12
-        return squares / np.maximum(self.problem.counts, 1)
+                    sums[1, batch.rows, sensor] = np.vecdot(steps, steps) / 12
+        signal, rounding = sums / np.maximum(self.problem.counts, 1)
+        steps = np.array([0.0 if sensor.digits else sensor.quantum for sensor in self.sensors])
+        return signal, rounding + steps**2 / 12
 
     @cached_property
     def groups(self) -> Indices:
@@ -189,9 +194,10 @@ def settle(
         noise = found
         judged = problem.counts.sum(axis=1) - problem.is_unknown.sum(axis=1)
         rescale = np.mean(fit.noise**2 / np.maximum(found, 100 * floors) ** 2)
-        # Larger readings are rounded more coarsely, which makes no outlier of their shot.
-        rescale /= np.maximum(1, 3 * (data.rounding / found**2).max(axis=1))
         kept = ~outliers_among(influence.surprise * rescale, judged, data.groups)
+        if not kept.all():
+            rescale /= np.maximum(1, 3 * (_own_noise(data, fit) / found**2).max(axis=1))
+            kept |= ~outliers_among(influence.surprise * rescale, judged, data.groups)
         exits = exit_times(data.problem, point, data.limits)
         if round_ >= _ROUNDS // 2:  # end any flip-flop on the safe side
             kept, exits = kept & fit.kept, np.minimum(exits, fit.exits)
@@ -203,9 +209,22 @@ def settle(
     return fit
 
 
+def _own_noise(data: Data, fit: Fit) -> Floats:
+    """The variance that a shot's size explains, where rounding or noise grows with the signal."""
+    (signal, rounding), counts = data.powers, fit.problem.counts
+    shares = np.zeros(len(fit.noise))
+    for sensor, having in enumerate((counts > 0).T & fit.kept):
+        rows = np.flatnonzero(having)[np.argsort(signal[having, sensor])]
+        if len(rows) >= LEAST_SHOTS:
+            misfit, top = fit.system.squares[rows, sensor] / counts[rows, sensor], len(rows) // 3
+            if np.median(misfit[-top:]) > 5 * np.median(misfit[:top]):
+                shares[sensor] = np.median((misfit / signal[rows, sensor])[-top:])
+    return np.fmax(rounding, shares * signal)
+
+
 def _precision(data: Data) -> _Precision:
     problem = data.problem
-    if data.interim:
+    if data.interim or data.rough:
         return _Precision(1e-2, 0.1 if problem.network.is_smooth else 1.0, 0.05)
     if not problem.network.is_smooth:
         return _Precision(1e-4, 0.1, 1e-3)  # a kink's error is local, and hardly moves an unknown

@@ -162,6 +162,11 @@ def unknown_warnings(result: Result, fit: Fit, rival: Fit | None) -> Iterator[st
             )
 
 
+def is_vague(result: Result) -> bool:
+    """Whether the warnings will say that some terms cannot be told apart."""
+    return bool(np.isinf(result.covariance).any()) or any(_vague_terms(result))
+
+
 def _vague_terms(result: Result) -> Iterator[str]:
     """Terms whose error, over the range that the data reached, is as large as their edge."""
     network = result.network

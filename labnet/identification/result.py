@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from labnet.model.imperfections import Imperfection
-from labnet.model.network import Edge, Network
+from labnet.model.network import Edge, Network, edge_name
 from labnet.model.shot import Floats, Indices, Range, Shot
 
 Method = Literal["trajectory", "derivative"]
@@ -110,6 +110,14 @@ class EdgeFunction:
         return total
 
 
+class _Edges(dict[str, EdgeFunction]):
+    def __missing__(self, key: str) -> EdgeFunction:
+        """Any spacing round the arrow finds the edge."""
+        if str(key).count("->") == 1 and (name := edge_name(key)) in self:
+            return self[name]
+        raise KeyError(key)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     """What labnet found. A term that selection dropped has the value 0 and the error 0."""
@@ -138,7 +146,7 @@ class Result:
 
     @property
     def edges(self) -> dict[str, EdgeFunction]:
-        return {edge.name: EdgeFunction(edge, self) for edge in self.network.edges}
+        return _Edges({edge.name: EdgeFunction(edge, self) for edge in self.network.edges})
 
     @property
     def parameters(self) -> dict[str, Estimate]:

@@ -137,11 +137,11 @@ def solve(
         sizes = Scales(np.maximum(scales.unknowns, np.abs(point.unknowns)), scales.initial)
         step, gain, length = _step(system, moving, sizes, damping)
         trial = Point(point.unknowns + step.unknowns, point.initial + step.initial)
-        if gain < tolerance:
+        if gain <= tolerance:
             if damping == _LEAST_DAMPING and length < 1e-6:
                 return Solution(trial, system, True)  # too short a step to need a check
             if (
-                gain < 0.1 * tolerance
+                gain <= 0.1 * tolerance
                 or _step(system, moving, sizes, _LEAST_DAMPING)[1] < tolerance
             ):
                 return Solution(point, system, True)

@@ -1,6 +1,7 @@
 """The trajectory method: maximum likelihood on the samples themselves."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -52,11 +53,18 @@ def fit_trajectories(
         cleared, rails = dict.fromkeys(rails.keys() - passed.keys(), NO_RAILS), passed
         data = _with_shots(data, [flag_saturated(shot, cleared) for shot in data.problem.shots])
         fit = settle(data, fit.point, fit.scales)
+    if not (fit.converged or interim) and findings.is_vague(_result(data, fit, rails, spikes)):
+        # Terms that can stand in for each other leave a valley that may have no lowest point.
+        rough = replace(data, rough=True)
+        with suppress(FloatingPointError, np.linalg.LinAlgError):
+            again = settle(rough, fit.point, fit.scales)
+            if findings.is_vague(_result(rough, again, rails, spikes)):
+                data, fit = rough, again
     if select and fit.converged:
         fit = select_terms(data, fit)
         rival = rival if fit.free.all() else None
     if interim:
-        return _result(data, fit, rails, spikes, misfit=False)
+        return _result(data, fit, rails, spikes)
 
     checks = residual_checks(data, fit)
     failed = [check for check in checks if check.outcome == "failed"]
@@ -107,10 +115,26 @@ def _require_samples(problem: Problem, interim: bool) -> None:
     samples = int(problem.counts.sum())
     unknowns = problem.network.size + int(problem.is_unknown.sum())
     if samples <= (0 if interim else unknowns):
+        traces = [trace for shot in problem.shots for trace in shot.traces.values()]
+        if reasons := {why for trace in traces for why, at in trace.flags.items() if len(at)}:
+            raise InputError(
+                f"There are {samples} usable samples for {unknowns} unknowns, as the others are "
+                f"flagged ({findings.listed(sorted(reasons))}). Widen the sensor's range, or lower "
+                "the amplitude."
+            )
         raise InputError(
             f"There are {samples} usable samples for {unknowns} unknowns. Take more shots or "
             "samples, or use fewer terms."
         )
+    parts = [samples for batch in problem.batches for samples in batch.samples.values()]
+    if not (interim or any(part.values.any() for part in parts)):
+        raise InputError(
+            "Every reading is exactly 0, which says nothing of the edges. Check the sensor's "
+            "wiring and range, or the y: columns."
+        )
+    instant = all(np.ptp(batch.forcing.edges) <= problem.margin for batch in problem.batches)
+    if instant and not interim:
+        raise InputError("Every sample is at t = 0, before any edge has acted. Add later samples.")
     biased = any(kind == "bias" for kind, _ in problem.prior.names)
     if not (interim or biased or any(batch.forcing.excited for batch in problem.batches)):
         raise InputError(
@@ -190,7 +214,7 @@ def _search_rows(data: Data) -> Indices:
 
 
 def _result(
-    data: Data, fit: Fit, rails: Mapping[str, Range], spikes: Spikes, *, misfit: bool
+    data: Data, fit: Fit, rails: Mapping[str, Range], spikes: Spikes, *, misfit: bool = False
 ) -> Result:
     problem, size = fit.problem, fit.problem.network.size
     covariance = fit.covariance if data.interim else fit.covariance + fit.widening[0]

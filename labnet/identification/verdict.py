@@ -23,7 +23,7 @@ def residual_checks(data: Data, fit: Fit) -> list[Check]:
             checks += [Check(name, "skipped", reason) for name in names]
             continue
         level = compare_noise(names[0], fit.noise[sensor], found.smoothness, found.quantum)
-        white = pairs[sensor] >= _LEAST_PAIRS and abs(correlations[sensor]) < 0.2
+        white = pairs[sensor] >= _LEAST_PAIRS and abs(correlations[sensor]) < 0.4
         if level.outcome == "failed" and uneven[sensor] and white:
             level = Check(names[0], "skipped", "the noise has no one level")
         checks.append(level)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from labnet.campaign import Campaign
+from labnet.errors import InputError
 from labnet.identification.fitting import fit
 from labnet.identification.noise import survey
 from labnet.identification.prediction import score
@@ -85,6 +86,13 @@ def test_noise_that_grows_with_the_signal_gets_its_true_errors():
     assert [warning[:31] for warning in result.warnings] == ['The noise of "b" varies in size']
 
 
+def test_the_largest_shots_are_no_outliers_for_being_the_noisiest():
+    shots = path_shots(40, 12, lambda y, _, rng: y + (1e-3 + 0.02 * abs(y)) * rng.normal(size=12))
+    result = fit(PATH, shots)
+    assert result.left_out == {}
+    assert np.abs(pulls(result)).max() < 3
+
+
 def test_a_term_that_only_the_largest_shots_show_is_blamed_on_its_edge():
     result = fit(PATH, path_shots(60, 10, noisy, higher=2e-4))
     assert result.left_out
@@ -113,6 +121,35 @@ def test_a_node_that_settles_is_no_rail():
     result = fit(DECAY, [shot])
     assert (result.rails, result.warnings) == ({}, ())
     assert result.values == pytest.approx([-0.9], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("trace", "message"),
+    [
+        (Trace(np.arange(9.0), np.zeros(9)), "Every reading is exactly 0"),
+        (Trace(np.zeros(9), np.arange(9.0)), "Every sample is at t = 0"),
+        (Trace(np.arange(9.0), np.ones(9), flags={"clipped": np.arange(9)}), r"\(clipped\)"),
+    ],
+)
+def test_samples_that_say_nothing_are_refused_with_their_cause(trace, message):
+    with pytest.raises(InputError, match=message):
+        fit(DECAY, [Shot(0, {"a": Pulse(1.0)}, {"a": trace})])
+
+
+def test_a_valley_with_no_lowest_point_is_a_warning():
+    # x and tanh(k*x) make x^3 only in the limit of k = 0, with endless coefficients.
+    network = {"edges": ["a -> b"], "dictionary": ["x", "tanh(k*x)"], "parameters": {"k": 2.0}}
+    times, rng = np.arange(4.0), np.random.default_rng(0)
+    shots = [
+        Shot(
+            k, {"a": Pulse(x)}, {"b": Trace(times, (x**3 + x**5) * times + rng.normal(0, 1e-3, 4))}
+        )
+        for k, x in enumerate(np.linspace(-0.3, 0.3, 20))
+    ]
+    result = fit(Campaign(network=network), shots)
+    assert result.converged
+    assert any("separate" in warning for warning in result.warnings)
+    assert result.edges["a->b"](0.2) == pytest.approx(0.2**3 + 0.2**5, abs=1e-3)
 
 
 def test_scoring_warns_beyond_the_fitted_range_and_skips_overloads():
