@@ -18,6 +18,7 @@ from labnet.identification.result import Result
 from labnet.model.network import Network
 from labnet.model.shot import Floats, Shot
 
+UTMOST_CAUTION = 20.0
 _LEAST_NOISE = 1e-6  # of a sensor's largest reading: less would only be lost in rounding
 
 
@@ -77,6 +78,9 @@ def _posterior(progress: Progress, caution: float) -> Belief:
     fitted = Belief.certain(campaign, progress.width, estimate.values, noise)
     known = information(fitted, levels_of(network, shots), sensors, ends).sum(axis=0)
     known *= min(estimate.shots / len(shots), 1)  # a long run's fit may take only some shots
+    # If the fit made nothing of one of the last shots, the next must not grow.
+    if not (ends[-2:] > 0).any(axis=1).all():
+        scales = prior_scales(campaign, UTMOST_CAUTION)
     root = covariance_root(known, scales)
     values = estimate.values - root @ (root.T @ ((estimate.values - start) / scales**2))
     return Belief(campaign, progress.width, values, root, noise)

@@ -8,7 +8,7 @@ import numpy as np
 from labnet.campaign import Campaign
 from labnet.design.belief import Belief
 from labnet.design.excitation import bounds, excited_nodes, to_plans, unknowns
-from labnet.design.learning import breaches, learn
+from labnet.design.learning import UTMOST_CAUTION, breaches, learn
 from labnet.design.protocol import Progress
 from labnet.design.safety import horizon_fault, safe_draws, too_long, uniform
 from labnet.errors import InputError
@@ -18,7 +18,7 @@ from labnet.model.stages import Stage, edges_of, path_gains, stages
 
 SMALL_BATCH = 10  # where a goal may end the run at any batch
 _LARGEST_BATCH = 2000
-_CAUTIONS = (20.0, 2.0)  # for a stage's first batches under a limit: the very first is tiny
+_CAUTIONS = (UTMOST_CAUTION, 2.0)  # for a stage's first batches under a limit
 
 
 @dataclass(frozen=True)
