@@ -217,7 +217,8 @@ def _own_noise(data: Data, fit: Fit) -> Floats:
         rows = np.flatnonzero(having)[np.argsort(signal[having, sensor])]
         if len(rows) >= LEAST_SHOTS:
             misfit, top = fit.system.squares[rows, sensor] / counts[rows, sensor], len(rows) // 3
-            if np.median(misfit[-top:]) > 5 * np.median(misfit[:top]):
+            grows = np.median(misfit[-top:]) > 5 * np.median(misfit[:top])
+            if grows and fit.scatter.correlation[sensor] < 0.4:  # a misfit is smooth, unlike noise
                 shares[sensor] = np.median((misfit / signal[rows, sensor])[-top:])
     return np.fmax(rounding, shares * signal)
 

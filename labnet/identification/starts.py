@@ -85,12 +85,12 @@ def rescaled_starts(given: Data, best: Fit) -> Iterator[Start]:
 
 
 def swapped_starts(data: Data, best: Fit) -> Iterator[Start]:
-    """Two linear compartments in a row can trade their rates, if the upper one is hidden."""
+    """Two linear compartments in a row can trade their rates, which only the upper one shows."""
     network = data.problem.network
     loops = linear_loops(network)
     others = ~np.isin(np.arange(len(best.free)), list(loops.values()))
     for upper, lower in combinations([node for node in network.nodes if node in loops], 2):
-        if upper in network.upstream[lower] and upper not in network.measured:
+        if upper in network.upstream[lower]:
             point, pair = (
                 Point(best.point.unknowns.copy(), best.point.initial),
                 [loops[upper], loops[lower]],

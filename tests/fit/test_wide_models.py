@@ -84,6 +84,19 @@ def test_three_measured_compartments_match_the_closed_form():
     agrees(result, *weighted)
 
 
+def test_a_fast_compartment_is_not_taken_for_its_sensors_noise():
+    truth, times = np.array([-120, 118, -2.8, 2.2, -0.076]), np.r_[0, np.geomspace(0.006, 40, 11)]
+    matrix = np.diag(truth[::2]) + np.diag(truth[1::2], -1)
+    states = np.array([expm(matrix * t)[:, 0] for t in times]).T
+    values = states + np.random.default_rng(0).normal(0, 0.01, states.shape)
+    traces = {node: Trace(times, y) for node, y in zip("abc", values, strict=True)}
+    edges = ["a -> a", "a -> b", "b -> b", "b -> c", "c -> c"]
+    result = fit(
+        campaign_of(edges, ["x"], measured=list("abc")), [Shot(0, {"a": Pulse(1.0)}, traces)]
+    )
+    assert result.values == pytest.approx(truth, rel=0.1)
+
+
 def test_an_unknown_initial_state_matches_the_closed_form():
     values = 7 * np.exp(-0.3 * TIMES) + np.random.default_rng(0).normal(0, 0.1, len(TIMES))
     values[3] = np.nan
