@@ -37,10 +37,17 @@ _BUTTONS = {  # those that show in each state
 class CalibrationDialog(QDialog):
     """After it is accepted, `saved_path` is the calibration file."""
 
-    def __init__(self, campaign: Campaign, *, emulate: bool, parent: QWidget | None = None) -> None:
+    def __init__(
+        self,
+        campaign: Campaign,
+        *,
+        emulate: bool,
+        folder: Path | None = None,
+        parent: QWidget | None = None,
+    ) -> None:
         super().__init__(parent)
         self.saved_path: Path | None = None
-        self._campaign, self._emulate = campaign, emulate
+        self._campaign, self._emulate, self._folder = campaign, emulate, folder or Path.cwd()
         self._calibration: Calibration | None = None
         self._cancel, self._closing = threading.Event(), False
         self._answers: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
@@ -97,6 +104,8 @@ class CalibrationDialog(QDialog):
     def keyPressEvent(self, event: QKeyEvent) -> None:
         if event.key() == Qt.Key.Key_Escape:
             self.buttons["Stop" if self._is_running() else "Close"].click()
+        elif event.key() == Qt.Key.Key_F12 and self._is_running():
+            self._stop()
         elif event.key() in (Qt.Key.Key_Return, Qt.Key.Key_Enter) and self.state == "prompting":
             self._answer(None)
         else:
@@ -214,7 +223,7 @@ class CalibrationDialog(QDialog):
             self.reject()
 
     def _choose_file(self) -> None:
-        suggested = Path("calibration.toml").absolute()
+        suggested = self._folder / "calibration.toml"
         title = "Save the calibration"
         dialogs.choose_file(self, title, dialogs.CALIBRATIONS, self._save, save_as=suggested)
 

@@ -53,7 +53,8 @@ class CampaignFiles(QObject):
             then()
             return
         answers = {"Save": lambda: self.save(then), "Discard": then, "Cancel": None}
-        dialogs.ask(self._page, "Unsaved changes", "Save the changes to the campaign?", answers)
+        text = f'Save the changes to the campaign "{self._stem}"?'
+        dialogs.ask(self._page, "Unsaved changes", text, answers)
 
     def save(self, then: Then | None = None) -> None:
         if self._draft.path:

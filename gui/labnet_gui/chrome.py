@@ -70,8 +70,8 @@ def build_menus(window: "MainWindow") -> Actions:
         _add(view, title, partial(window.show_page, at), f"Ctrl+{at + 1}")
     view.addSeparator()
     themes = QActionGroup(window)
-    for name in ("system", "light", "dark"):
-        choice = _add(view, f"{name.capitalize()} theme", partial(window.set_theme, name))
+    for name, title in (("system", "S&ystem"), ("light", "&Light"), ("dark", "&Dark")):
+        choice = _add(view, f"{title} theme", partial(window.set_theme, name))
         choice.setCheckable(True)
         choice.setChecked(name == window.preferences.theme)
         themes.addAction(choice)

@@ -8,6 +8,7 @@ from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QDialog, QFileDialog, QMessageBox, QWidget
 
 from labnet.errors import LabnetError
+from labnet_gui.widgets import restyle
 
 CAMPAIGNS = "Campaigns (*.toml)"
 CALIBRATIONS = "Calibrations (*.toml);;All files (*)"
@@ -56,7 +57,7 @@ def ask(
         for label, then in answers.items()
     }
     first, *_, last = buttons
-    first.setProperty("kind", "primary")
+    restyle(first, "kind", "primary")
     box.setDefaultButton(first)
     box.setEscapeButton(last)
 

@@ -69,6 +69,7 @@ class Listing(QTableWidget):
                 longest = texts[0], *nlargest(4, texts, key=len)
                 width = max(map(self.fontMetrics().horizontalAdvance, longest))
                 self.setColumnWidth(at, min(width + 20, self.fontMetrics().height() * 14))
+        self.viewport().update()  # Qt misses cells that a stretching column has pushed along
 
     def viewportEvent(self, event: QEvent) -> bool:
         if isinstance(event, QHelpEvent) and (item := self.itemAt(event.pos())):

@@ -1,6 +1,5 @@
 """Starting, steering and opening runs. At most one is on show, and at most one holds a rig."""
 
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -13,13 +12,12 @@ from labnet.acquisition.results import identify
 from labnet.acquisition.scheduler import Scheduler
 from labnet.acquisition.session import Prompt
 from labnet.errors import Interrupted
-from labnet.identification.result import Result
 from labnet.storage.run import Run
 from labnet_gui import dialogs
 from labnet_gui.editor.request import Request
 from labnet_gui.live.acquisition import Acquisition, Prepare
 from labnet_gui.live.follower import Follower
-from labnet_gui.live.identify_dialog import IdentifyDialog
+from labnet_gui.live.identify_dialog import Fitting, IdentifyDialog
 from labnet_gui.live.page import RunPage
 from labnet_gui.live.pictures import Subject
 from labnet_gui.tasks import run_in_background
@@ -86,7 +84,7 @@ class RunControl(QObject):
             self._identify_dialog = IdentifyDialog(self.page, self.page.subject, self._identify)
         self._identify_dialog.open()
 
-    def _identify(self, work: Callable[[], Result]) -> None:
+    def _identify(self, work: Fitting) -> None:
         if self.follower:
             self.follower.identify(work)
 
@@ -104,7 +102,7 @@ class RunControl(QObject):
         from labnet.storage.exports import export
 
         assert self.page.subject is not None
-        run = Run(self.page.subject.path)
+        run = self.page.view or Run(self.page.subject.path)
         self.told.emit(f"Exporting to {path}…")
         run_in_background(
             self,

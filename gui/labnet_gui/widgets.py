@@ -8,6 +8,7 @@ from PySide6.QtCore import QSize, Qt
 from PySide6.QtGui import QFontMetrics, QPainter, QPaintEvent
 from PySide6.QtWidgets import (
     QBoxLayout,
+    QDialog,
     QFrame,
     QHBoxLayout,
     QLabel,
@@ -86,6 +87,10 @@ class Message(Label):
     def say(self, text: str, tone: str = "danger") -> None:
         self.mark(text, tone)
         self.setVisible(bool(text))
+        if isinstance(dialog := self.window(), QDialog) and (layout := dialog.layout()):
+            layout.activate()  # Qt does not make a window taller for text that wraps
+            needed = layout.totalMinimumHeightForWidth(dialog.width())
+            dialog.resize(dialog.width(), max(dialog.height(), needed))
 
 
 class ElidedLabel(Label):

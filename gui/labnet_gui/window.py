@@ -114,6 +114,7 @@ class MainWindow(QMainWindow):
             self.files.load(content, path.absolute(), mode=mode)
         else:
             self.runs.open(content)
+            self.news.setText(f"Run file: {content.path}")
         self._remember(path)
 
     def open_example(self, path: Path, then: Callable[[], object] = lambda: None) -> None:

@@ -2,6 +2,7 @@
 
 import json
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -170,6 +171,8 @@ def test_a_slow_shot_draws_as_it_comes_and_the_key_stops_it(user, small):
     count = len(series.dots.data) if series.dots.isVisible() else series.line.path.elementCount()
     assert count == drawn()
     assert shots_shown(user) == 0
+    assert user.page.shots.caption.text().startswith("1,")
+    assert user.page.shots.number.value() == 1  # though it is not stored yet
     user.tab(user.window.switcher, "Set-up")
     user.window.activateWindow()
     user.wait(user.window.isActiveWindow)
@@ -246,6 +249,39 @@ def test_a_run_that_a_script_writes_is_followed_browsed_and_identified_again(use
     assert float(user.coefficients()["2 → 3", "x"][0]) == pytest.approx(-1, abs=0.05)
 
 
+def test_a_poor_fit_is_flagged_and_an_export_records_what_the_fit_used(user, small):
+    one_edge = small.replace(', "2 -> 3"]', "]").replace('"2 -> 3" = "-x + 0.7*x^2"', "")
+    user.open(one_edge.replace("shots = 8", "target = 0.1\nshots = 400"))
+    assert user.verdict() == "Identifiable"
+    assert user.setup.check.effort.text().startswith("At most 400 shots")
+    user.click("Start")
+    user.wait_for_state("Finished: target reached")
+    result = user.wait_for_result()
+    assert user.page.status.bar.maximum() == result.shots < 400
+    assert user.page.caution.isHidden()
+
+    calibration = user.folder / "cal.toml"
+    calibration.write_text("version = 1\n[nodes.1]\ngain = { value = 1.0625, stderr = 0.001 }")
+    user.wait(user.window.commands.identify.isEnabled)
+    user.click("Identify again…")
+    dialog = user.dialog(QDialog)
+    user.edit_cell(dialog.edges, "1 -> 2", 1, "x")
+    user.type(dialog.calibration.input, str(calibration))
+    user.click("Identify", dialog)
+    user.wait(lambda: "does not describe the data" in user.page.caution.text())
+    assert user.page.caution.isVisible()
+    user.window.runs.export(user.folder / "fit.json")
+    user.wait(lambda: "Exported" in user.window.news.text())
+    exported = json.loads((user.folder / "fit.json").read_text())
+    assert "1.0625" in exported["calibration"]
+    assert list(Campaign.from_toml(exported["campaign"]).model.labels) == exported["unknowns"]
+
+    user.page.show_result(replace(result, converged=False), final=True)
+    assert "did not converge" in user.page.caution.text()
+    assert user.page.caution.property("tone") == "danger"
+    assert "No warnings" not in user.page.reports.verdict.toPlainText()
+
+
 def test_an_imported_table_shows_parameters_loops_and_steps(user):
     times = np.linspace(0, 4, 12)
     rows = ["shot,time,u:tank,y:tank"]
@@ -271,7 +307,7 @@ def test_an_imported_table_shows_parameters_loops_and_steps(user):
         -2, abs=0.02
     )
     assert user.page.coefficients.isColumnHidden(4)
-    assert "Held input: tank = 3" in user.page.shots.caption.text()
+    assert "Held input: u[tank] = 3" in user.page.shots.caption.text()
     assert user.page.diagram.active == {"tank -> tank"}
     assert not user.window.commands.pause.isEnabled()
 

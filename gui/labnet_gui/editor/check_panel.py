@@ -9,7 +9,7 @@ from PySide6.QtWidgets import QPlainTextEdit, QTabWidget, QWidget
 import labnet
 from labnet.model.stages import Stage
 from labnet_gui import dialogs
-from labnet_gui.editor.request import Request, Verdict
+from labnet_gui.editor.request import Request, Verdict, require_column
 from labnet_gui.listing import Listing
 from labnet_gui.tasks import Latest
 from labnet_gui.widgets import Label, Message, button, column, duration, row
@@ -64,8 +64,9 @@ class CheckPanel(QWidget):
         else:
             self.verdict.mark("Identifiable", "good")
         timed = found and found.seconds is not None and not verdict.errors
+        bound = "At most " * verdict.may_end_early
         self.effort.setText(
-            f"{found.shots:,} shots, about {duration(found.seconds or 0)} on the bench"
+            f"{bound}{found.shots:,} shots, about {duration(found.seconds or 0)} on the bench"
             if found and timed
             else ""
         )
@@ -100,8 +101,10 @@ class CheckPanel(QWidget):
         def work() -> str:
             from labnet.design.advice import advise
 
-            result = labnet.identify(run) if run else None
-            advice = advise(request.campaign(), result)
+            campaign = request.campaign()
+            if run is None:
+                require_column(campaign, campaign.guess(), "", "Rough guess")
+            advice = advise(campaign, labnet.identify(run) if run else None)
             return "\n".join([*advice.lines(), *(f"Warning: {text}" for text in advice.warnings)])
 
         self._show_advice("Working it out…")

@@ -66,6 +66,7 @@ class SetupPage(QWidget):
         self.check.stage_chosen.connect(self._show_stage)
         for signal in (draft.changed, self.mode.currentIndexChanged, self.calibration.changed):
             signal.connect(self._changed)
+        self.mode.currentIndexChanged.connect(self.devices.outcome.hide)  # it was of another rig
         self._drawn: object = None
         self._changed()
 
@@ -124,7 +125,10 @@ class SetupPage(QWidget):
             from labnet_gui.calibration_dialog import CalibrationDialog
 
             self._use_rig(False)  # from here on, the dialog's being modal keeps the rig free
-            dialog = CalibrationDialog(campaign, emulate=request.emulate, parent=self)
+            folder = self.draft.path and self.draft.path.parent
+            dialog = CalibrationDialog(
+                campaign, emulate=request.emulate, folder=folder, parent=self
+            )
             dialog.accepted.connect(lambda: self.calibration.set_path(dialog.saved_path))
             dialogs.present(dialog)
 

@@ -1,5 +1,6 @@
 """What the set-up page would run, and whether it could. Safe to use from any thread."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,10 +14,21 @@ from labnet_gui.editor.draft import Snapshot
 MODES = ("simulated", "emulated", "real")
 
 
+def require_column(campaign: Campaign, given: Container[str], key: str, column: str) -> None:
+    """Ask for an edge's function by its place in the window, where the core names the file's."""
+    if missing := [edge for edge in campaign.network.edges if edge not in given]:
+        raise fault(
+            key,
+            f'"{missing[0]}" needs its {column.lower()}, such as -2*x. Type it under {column}, '
+            "among the edges on the Network tab.",
+        )
+
+
 @dataclass(frozen=True)
 class Verdict:
     errors: tuple[Exception, ...]
     assessment: Assessment | None = None
+    may_end_early: bool = False  # at a target or a time limit
 
 
 @dataclass(frozen=True)
@@ -51,10 +63,13 @@ class Request:
             errors += assessment.errors
             campaign.require_experiment()
             if self.mode != "real":
+                truths = campaign.simulation.edges if campaign.simulation else {}
+                require_column(campaign, truths, "simulation.edges", "True function")
                 campaign.truth()
             for name, device in campaign.devices.items():
                 load_driver(name, device.driver)
             self.calibration()
         except LabnetError as error:
             return Verdict((*errors, error), assessment)
-        return Verdict(tuple(errors), assessment)
+        experiment = campaign.experiment
+        return Verdict(tuple(errors), assessment, bool(experiment.target or experiment.max_time))

@@ -1,5 +1,6 @@
 """The coefficient table, and the panel of warnings, log and devices."""
 
+import textwrap
 from collections.abc import Iterable, Mapping
 from datetime import datetime
 
@@ -7,7 +8,7 @@ from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QPlainTextEdit, QTabWidget
 
 from labnet.identification.result import Result
-from labnet.identification.rounding import with_error
+from labnet.storage.exports.summary import figures_of, warnings_of
 from labnet.storage.run import LogEntry
 from labnet_gui.listing import Listing
 
@@ -22,11 +23,19 @@ def coefficient_rows(result: Result, truth: Mapping[str, float]) -> list[tuple[s
     names += [("parameter", name) for name in network.parameters]
     rows: list[tuple[str, ...]] = []
     for name, label, found in zip(names, network.labels, result.estimates, strict=True):
-        value, has_error, _ = with_error(found).strip().partition(" +/- ")
+        value, has_error = figures_of(found)
         error = f"{found.stderr:.1e}" if has_error else ""
         true = f"{round(truth[label], 10) + 0:.6g}" if label in truth else ""
         rows.append((*name, value, error, true))
     return rows
+
+
+def headline(result: Result) -> str:
+    """The first thing to know before trusting a result, in a line. Empty if there is none."""
+    if not (warnings := warnings_of(result)):
+        return ""
+    first = textwrap.shorten(warnings[0].partition(". ")[0], 200, placeholder=" …").rstrip(".")
+    return f"{first}." + " There is more under Warnings." * bool(result.warnings)
 
 
 class Coefficients(Listing):
@@ -83,7 +92,7 @@ class Reports(QTabWidget):
             text = "The fit is judged once the run has ended."
         else:
             checks = [f"{c.outcome.capitalize()}: {c.name} ({c.detail})" for c in result.checks]
-            text = "\n\n".join([*(warnings or ["No warnings."]), *checks])
+            text = "\n\n".join([*(warnings or [headline(result) or "No warnings."]), *checks])
         self.verdict.setPlainText(text)
         self.setTabText(1, f"Warnings ({len(warnings)})" if warnings else "Warnings")
         if warnings:

@@ -1,6 +1,5 @@
 """Keeps the run page in step with a run file, which another program may be writing."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,6 +13,7 @@ from labnet.identification.result import Method, Result
 from labnet.model.shot import Shot
 from labnet.storage.run import LogEntry, Run
 from labnet_gui import dialogs
+from labnet_gui.live.identify_dialog import Fitting
 from labnet_gui.live.page import RunPage
 from labnet_gui.live.pictures import ErrorPoint, Subject, error_point
 from labnet_gui.tasks import Latest
@@ -26,6 +26,7 @@ _MOST_UNASKED = 5_000_000  # samples in a full fit that nobody asked for
 @dataclass(frozen=True)
 class _Glance:
     status: str
+    words: str  # for the status, where its own name says too little
     count: int
     total: int
     seconds: float
@@ -59,7 +60,7 @@ class Follower(QObject):
     def can_resume(self) -> bool:
         return self.status in ("stopped", "failed", "interrupted")
 
-    def identify(self, work: Callable[[], Result]) -> None:
+    def identify(self, work: Fitting) -> None:
         self._previewer.cancel()
         self._page.basis.mark("identifying…", "info")
         self._fitter.submit(work)
@@ -74,7 +75,13 @@ class Follower(QObject):
         run = self.run
         status, count = run.status, run.count
         newest = run.shot(count - 1) if count > self.count else None
-        return _Glance(status, count, run.total, run.seconds, run.log(), run.identities, newest)
+        log, total, words = run.log(), run.total, "Running elsewhere" * (status == "running")
+        if status == "finished" and count < total:
+            if run.setting("ending") == "max_time":
+                words = "Finished: time is up"
+            elif any(f"target was reached after {count} " in entry.message for entry in log):
+                total, words = count, "Finished: target reached"
+        return _Glance(status, words, count, total, run.seconds, log, run.identities, newest)
 
     def _show(self, seen: _Glance) -> None:
         page, is_first, is_live = self._page, not self.status, seen.status == "running"
@@ -90,7 +97,7 @@ class Follower(QObject):
             page.reports.show_device(device, identity, unless_known=True)
         left = seen.seconds / seen.count * (seen.total - seen.count) if seen.count else None
         page.show_progress(seen.count, seen.total, left)
-        page.status.show_state(seen.status, "Running elsewhere" if is_live else "")
+        page.status.show_state(seen.status, seen.words)
         errors = [entry.message for entry in seen.log if entry.level == "error"]
         self._failure = errors[-1:] if seen.status == "failed" else []
         self._say()
@@ -112,9 +119,9 @@ class Follower(QObject):
         if not is_live:
             self._say("This estimate is quick and unchecked. For the full fit, use Identify again.")
 
-    def _identify_as_begun(self) -> Result:
+    def _identify_as_begun(self) -> tuple[Run, Result]:
         method: Method = self.run.setting("method") or "trajectory"
-        return identify(self.run, method=method, select=bool(self.run.setting("select")))
+        return self.run, identify(self.run, method=method, select=bool(self.run.setting("select")))
 
     def _new_quick_fit(self) -> QuickFit:
         return QuickFit(self.run, self._subject.campaign, self.run.calibration)
@@ -126,9 +133,10 @@ class Follower(QObject):
     def _show_interim(self, result: Result) -> None:
         self._page.show_result(result, final=False)
 
-    def _show_result(self, result: Result) -> None:
+    def _show_result(self, fitted: tuple[Run, Result]) -> None:
+        view, result = fitted
         self._say()
-        self._page.show_result(result, final=True)
+        self._page.show_result(result, final=True, view=view)
         if not self._historian.busy:
             self._replay()
 

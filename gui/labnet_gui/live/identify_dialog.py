@@ -7,7 +7,9 @@ from PySide6.QtWidgets import QCheckBox, QComboBox, QDialog, QWidget
 
 from labnet.acquisition.results import identify
 from labnet.campaign import Campaign
+from labnet.campaign.given import as_calibration
 from labnet.identification.result import Result
+from labnet.storage.run import Run
 from labnet_gui import dialogs
 from labnet_gui.editor.binding import Binding, fixed
 from labnet_gui.editor.draft import Draft, Snapshot
@@ -18,12 +20,14 @@ from labnet_gui.live.pictures import Subject
 from labnet_gui.tasks import Latest
 from labnet_gui.widgets import Label, Message, button, column, row
 
+Fitting = Callable[[], tuple[Run, Result]]  # the run as the fit saw it, and what the fit found
+
 
 class IdentifyDialog(QDialog):
     """It keeps its choices, so that they can be refined from one try to the next."""
 
     def __init__(
-        self, parent: QWidget, subject: Subject, then: Callable[[Callable[[], Result]], object]
+        self, parent: QWidget, subject: Subject, then: Callable[[Fitting], object]
     ) -> None:
         super().__init__(parent)
         self.setWindowTitle("Identify again")
@@ -72,13 +76,12 @@ class IdentifyDialog(QDialog):
         blame_editors(self, [])
         self.problem.hide()
         self.accept()
-        self._then(
-            partial(
-                identify,
-                self.subject.path,
-                method=self.method.currentData(),
-                select=self.select.isChecked(),
-                calibration=self.calibration.path,
-                campaign=campaign,
-            )
-        )
+        run, calibration = Run(self.subject.path), self.calibration.path
+        method, select = self.method.currentData(), self.select.isChecked()
+        chosen = campaign if self.draft.modified else self.subject.campaign
+
+        def work() -> tuple[Run, Result]:
+            view = run.viewed_with(chosen, as_calibration(calibration) or run.calibration)
+            return view, identify(view, method=method, select=select)
+
+        self._then(work)

@@ -8,11 +8,12 @@ from labnet.acquisition import events
 from labnet.identification.result import Result
 from labnet.model.shot import Shot
 from labnet.model.stages import stages
+from labnet.storage.run import Run
 from labnet_gui import dialogs
 from labnet_gui.diagram import Diagram
 from labnet_gui.live.edge_plots import EdgePlots
 from labnet_gui.live.error_plot import ErrorPlot
-from labnet_gui.live.findings import Coefficients, Reports, coefficient_rows
+from labnet_gui.live.findings import Coefficients, Reports, coefficient_rows, headline
 from labnet_gui.live.pictures import (
     EdgePicture,
     ErrorPoint,
@@ -41,6 +42,8 @@ class RunPage(QWidget):
         super().__init__()
         self.subject: Subject | None = None
         self.result: Result | None = None  # the last one that was not interim
+        self.view: Run | None = None  # the run with the campaign and calibration of that result
+        self.caution = Message()
         self.status, self.banner, self.basis = StatusBar(), Message(), Label()
         self.diagram, self.shots, self.edges = Diagram(), ShotBrowser(), EdgePlots()
         self.errors, self.coefficients, self.reports = ErrorPlot(), Coefficients(), Reports()
@@ -61,7 +64,9 @@ class RunPage(QWidget):
             *((split((top, 13), (bottom, 7), vertical=True), n) for top, bottom, n in columns)
         )
         self.header = row(self.status, grow=self.status)
-        self.setLayout(column(self.header, self.banner, panels, grow=panels, margin=8))
+        self.setLayout(
+            column(self.header, self.banner, self.caution, panels, grow=panels, margin=8)
+        )
         self._painter = Latest(self, self._draw_estimate, self.show_failure)
         self.shots.shown.connect(self._highlight)
         self.shots.failed.connect(self.show_failure)
@@ -69,7 +74,8 @@ class RunPage(QWidget):
         self.diagram.edge_clicked.connect(self.coefficients.reveal)
 
     def begin(self, subject: Subject) -> None:
-        self.subject, self.result = subject, None
+        self.subject = subject
+        self.forget_result()
         self._painter.cancel()
         self.banner.hide()
         self.status.begin(subject.rig_kind)
@@ -108,12 +114,13 @@ class RunPage(QWidget):
         self.status.show_progress(done, total, seconds_left)
         self.errors.total = total
 
-    def show_result(self, result: Result, *, final: bool) -> None:
+    def show_result(self, result: Result, *, final: bool, view: Run | None = None) -> None:
         subject = self.subject
         assert subject is not None
         self.forget_result()
         if final:
-            self.result = result
+            self.result, self.view = result, view
+            self.caution.say(headline(result), "warning" if result.converged else "danger")
             self.reports.show_verdict(result)
         self.shots.set_result(result)
         self._painter.submit(lambda: _picture_estimate(subject, result, final))
@@ -121,7 +128,8 @@ class RunPage(QWidget):
     def forget_result(self) -> None:
         """More shots are coming, so the last verdict no longer holds, and must not be exported."""
         if self.result:
-            self.result = None
+            self.result = self.view = None
+            self.caution.hide()
             self.reports.show_verdict(None)
 
     def show_failure(self, error: Exception) -> None:

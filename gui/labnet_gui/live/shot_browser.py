@@ -41,6 +41,7 @@ class ShotBrowser(QWidget):
         self._growing: ShotPicture | None = None
         self._result: Result | None = None
         self._started: ShotStarted | None = None
+        self._stored = 0
 
     def begin(self, subject: Subject) -> None:
         self._subject = subject
@@ -49,7 +50,8 @@ class ShotBrowser(QWidget):
         self.view.begin(subject)
         self.caption.setText("none yet")
         self.follow.setChecked(True)
-        self._set_controls(count=0)
+        self._stored = 0
+        self._set_controls(0)
 
     def shot_started(self, event: ShotStarted) -> None:
         self._started = event
@@ -67,7 +69,8 @@ class ShotBrowser(QWidget):
 
     def shot_committed(self, shot: Shot) -> None:
         self._newest = lambda: shot
-        self._set_controls(count=shot.index + 1)
+        self._stored = shot.index + 1
+        self._set_controls(self.slider.value())
         self._catch_up()
 
     def set_result(self, result: Result | None) -> None:
@@ -81,9 +84,11 @@ class ShotBrowser(QWidget):
 
     def _pick(self, number: int) -> None:
         self.follow.setChecked(False)
-        self._set_controls(number=number)
+        number = min(number, self._stored)
+        self._set_controls(number)
         run = Run(self._subject.path)
-        self._show(lambda: run.shot(number - 1))
+        if number:
+            self._show(lambda: run.shot(number - 1))
 
     def _show(self, fetch: Callable[[], Shot]) -> None:
         if fetch is not self._on_show:
@@ -97,15 +102,15 @@ class ShotBrowser(QWidget):
         self.view.show_picture(picture)
         self.caption.setText(_describe(picture.shot))
         if self.follow.isChecked():
-            self._set_controls(number=picture.shot.index + 1)
+            self._set_controls(picture.shot.index + 1)
         self.shown.emit(picture.shot)
 
-    def _set_controls(self, *, count: int | None = None, number: int | None = None) -> None:
+    def _set_controls(self, number: int) -> None:
+        last = max(self._stored, number)  # a shot that is still arriving is not stored yet
         for control in (self.slider, self.number):
             with QSignalBlocker(control):
-                if count is not None:
-                    control.setRange(min(1, count), count)
-                if number is not None and not (control is self.number and self._is_typing()):
+                if not (control is self.number and self._is_typing()):
+                    control.setRange(min(1, last), last)
                     control.setValue(number)
 
     def _is_typing(self) -> bool:
@@ -114,14 +119,14 @@ class ShotBrowser(QWidget):
 
 def _describe(shot: Shot) -> str:
     impulses = [
-        f"{node} = {'unknown' if math.isnan(pulse.area) else format(pulse.area, '.3g')}"
+        f"x[{node}] = {'unknown' if math.isnan(pulse.area) else format(pulse.area, '.3g')}"
         for node, pulse in shot.pulses.items()
         if pulse.area
     ]
     steps = [
-        f"{node} = {held.levels[0]:.3g}"
+        f"u[{node}] = {held.levels[0]:.3g}"
         if held.levels.min() == held.levels.max()
-        else f"{node} varies"
+        else f"u[{node}] varies"
         for node, held in shot.inputs.items()
         if held.levels.any()
     ]
