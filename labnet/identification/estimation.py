@@ -1,5 +1,6 @@
 """From a point near the optimum to the maximum-likelihood fit, its noise and its outliers."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -72,6 +73,14 @@ class Data:
         numbers: dict[frozenset[str], int] = {}
         patterns = map(excited_nodes, self.problem.shots)
         return np.array([numbers.setdefault(nodes, len(numbers)) for nodes in patterns])
+
+    @cached_property
+    def has_peers(self) -> Mask:
+        """Whether enough shots excite the same nodes for the others to contradict this one."""
+        patterns = list(map(excited_nodes, self.problem.shots))
+        uses = Counter(node for nodes in patterns for node in nodes)
+        rare = {node for node, count in uses.items() if count < LEAST_SHOTS}
+        return np.array([rare.isdisjoint(nodes) for nodes in patterns])
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +201,7 @@ def settle(
         exact = (found < np.maximum(100 * floors, 3 * grid_error)).all()
         steady = np.abs(found / noise - 1).max() < (0.5 if exact else precision.noise)
         noise = found
-        judged = problem.counts.sum(axis=1) - problem.is_unknown.sum(axis=1)
+        judged = (problem.counts.sum(axis=1) - problem.is_unknown.sum(axis=1)) * data.has_peers
         rescale = np.mean(fit.noise**2 / np.maximum(found, 100 * floors) ** 2)
         kept = ~outliers_among(influence.surprise * rescale, judged, data.groups)
         if not kept.all():
@@ -255,7 +264,7 @@ def _first_weights(
             median = np.median(squares[having, sensor] / counts[having, sensor])
             noise[sensor] = max(floors[sensor], np.sqrt(median))
     chi_squares = squares @ np.maximum(noise, 100 * floors) ** -2
-    kept = finite & ~outliers_among(chi_squares, counts.sum(axis=1), data.groups)
+    kept = finite & ~outliers_among(chi_squares, counts.sum(axis=1) * data.has_peers, data.groups)
     freedom = kept @ counts - len(point.unknowns) * counts.sum(axis=0) / max(counts.sum(), 1)
     pooled = np.sqrt(squares[kept].sum(axis=0) / np.maximum(freedom, 1))
     return np.maximum(pooled, floors), kept

@@ -22,12 +22,23 @@ _CAREFUL = tuple(2 ** (-k / 2) for k in range(9, -1, -1))
 _FACTORS = (1, 0.45, 2.2, 0.2, 5, 0.67, 1.5, 0.3, 3.3, 0.1, 10)  # on the parameters' starts
 
 
+def _widened(network: Network, scales: Scales, start: Floats) -> Scales:
+    """If the edges found so far are much faster than the horizon suggests, so may the rest be."""
+    ratios = [np.abs(start[at] / scales.unknowns[at]).max() for at in network.slices.values()]
+    unknowns = scales.unknowns.copy()
+    unknowns[: network.coefficient_count] *= max(
+        1, np.median([r for r in ratios if r > 0] or 0) / 3
+    )
+    return scales._replace(unknowns=unknowns)
+
+
 def first_starts(data: Data, start: Floats | None, drawn: int) -> Iterator[Start]:
     """Points near a minimum, the likeliest first."""
     problem, network = data.problem, data.problem.network
     sizes = Sizes(problem, data.planned)
     scales, zero = sizes.scales(), problem.point(network.starting_values())
     if start is not None:
+        scales = _widened(network, scales, start)
         yield _grow(data, problem.point(np.nan_to_num(start)), scales, _BRISK), scales
     yield _grow(data, zero, scales, _BRISK), scales
     if not network.looped:

@@ -155,3 +155,14 @@ def test_too_little_data_is_refused(acquired):
         fit(campaign, [condense(shots[0], 5)])
     with pytest.raises(InputError, match="No shot excites"):
         fit(campaign, [replace(shot, pulses={}) for shot in shots])
+
+
+def test_an_interim_fit_learns_a_fast_edge_from_its_first_tiny_shots(acquired):
+    campaign = acquired("path3")[0].with_settings({"experiment.interval": 5})
+    plans = [ShotPlan({"2": x}) for x in np.linspace(-0.06, 0.06, 15)]
+    plans += [ShotPlan({"1": 4e-4, "2": -0.003}), ShotPlan({"1": -1e-4, "2": 0.03})]
+    shots = fire(campaign, plans, seed=1)
+    early = fit(campaign, shots[:15], interim=True)
+    result = fit(campaign, shots, start=early.values, interim=True)
+    assert not result.left_out
+    assert result.edges["1 -> 2"].terms["x"].value == pytest.approx(-2, abs=0.05)
