@@ -50,7 +50,7 @@ def build_menus(window: "MainWindow") -> Actions:
         undo=_add(edit, "&Undo", window.draft.undo, "Ctrl+Z"),
         redo=_add(edit, "&Redo", window.draft.redo, "Ctrl+Y", "Ctrl+Shift+Z"),
         start=_add(run, "Start", window.start, "F5"),
-        pause=_add(run, "Pause", runs.pause_or_resume, "F6"),
+        pause=_add(run, "Pause", window.pause_or_resume, "F6"),
         stop=_add(run, "Stop", runs.stop, "Esc", "F12"),
         identify=_add(run, "&Identify again…", runs.identify_again, "Ctrl+R"),
         reuse=_add(run, "&Edit this run's campaign", window.reuse_campaign),

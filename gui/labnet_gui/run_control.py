@@ -35,6 +35,7 @@ class RunControl(QObject):
         self.acquisition: Acquisition | None = None
         self.follower: Follower | None = None
         self.state = self._state_before = ""  # the scheduler's
+        self._failure = ""
         self._prompt: QMessageBox | None = None
         self._identify_dialog: IdentifyDialog | None = None
 
@@ -144,9 +145,9 @@ class RunControl(QObject):
         self.page.forget_result()
         self.shown.emit()
 
-    def _follow(self, *, may_fit: bool = True) -> None:
+    def _follow(self, *, may_fit: bool = True, failure: str = "") -> None:
         assert self.page.subject is not None
-        self.follower = Follower(self.page, self.page.subject, may_fit=may_fit)
+        self.follower = Follower(self.page, self.page.subject, may_fit=may_fit, failure=failure)
         self.follower.changed.connect(self.changed)
         self.changed.emit()
 
@@ -156,6 +157,7 @@ class RunControl(QObject):
             if (self.state, event.state) == ("connecting", "running") and self.page.subject:
                 self.stored.emit(self.page.subject.path)
             self._state_before, self.state = self.state, event.state
+            self._failure = event.reason if event.state == "failed" else ""
             self.changed.emit()
 
     def _show_state(self, state: str) -> None:
@@ -163,7 +165,13 @@ class RunControl(QObject):
 
     def _ask_operator(self, message: str) -> None:
         if acquisition := self.acquisition:
-            answers = {"Done, go on": acquisition.confirm, "Stop the run": self.stop}
+
+            def go_on() -> None:
+                self._show_state("pausing" if acquisition.pausing else self.state)
+                acquisition.confirm()
+
+            self.page.status.show_state("paused", "Waiting for you")
+            answers = {"Done, go on": go_on, "Stop the run": self.stop}
             self._prompt = dialogs.ask(self.page, "The rig needs you", message, answers)
 
     def _release(self) -> None:
@@ -182,6 +190,7 @@ class RunControl(QObject):
     def _ended(self) -> None:
         self._release()
         if self.page.subject and self.page.subject.path.exists():
-            self._follow(may_fit=self._state_before != "fitting")  # it ran, or it was stopped
+            may_fit = self._state_before != "fitting"  # or the fit ran, or it was stopped
+            self._follow(may_fit=may_fit, failure=self._failure)
         else:  # the devices never connected
             self.changed.emit()

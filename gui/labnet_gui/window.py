@@ -154,6 +154,17 @@ class MainWindow(QMainWindow):
             out = chosen or self.files.suggest_run()
             self.runs.start(self.setup.request(), out, make_folder=not chosen)
 
+    def pause_or_resume(self) -> None:
+        """A run resumes on its own rig, which may not be the kind that the list beside it names."""
+        subject, mode = self.run_page.subject, self.setup.mode
+        is_real = not self.runs.acquisition and subject and subject.rig_kind == "real"
+        if is_real and self.files.is_open and mode.currentData() != "real":
+            text = "The run on show was made with real devices, and resuming it fires them."
+            answers = {"Resume on the real rig": self.runs.pause_or_resume, "Cancel": None}
+            dialogs.ask(self, "Resume", text, answers)
+        else:
+            self.runs.pause_or_resume()
+
     def shut_down(self) -> None:
         """Stop whatever runs, and close without questions once the rig is safe."""
         self._closing = True
@@ -234,7 +245,8 @@ class MainWindow(QMainWindow):
         commands.pause.setText(word)
         commands.pause.setIconText(word)
         self.setup.allow_rig(not self.uses_rig)
-        self.setup.mode.setEnabled(self.files.is_open and not self.uses_rig)
+        self.setup.mode.setEnabled(not self.uses_rig)
+        self.setup.mode.setVisible(self.files.is_open)
         self.switcher.setTabEnabled(SETUP, self.files.is_open)
         self.switcher.setTabEnabled(RUN, subject is not None)
         self.setProperty("acquiring", live is not None)

@@ -193,12 +193,15 @@ def test_a_board_on_a_wire_prompts_the_operator_and_is_named_when_it_dies(user, 
         user.click("Start")
         assert "Empty the <tanks>." in user.dialog().text()
         assert user.dialog().textFormat() == Qt.TextFormat.PlainText
+        assert user.page.status.state.text() == "Waiting for you"
         user.click("Stop (Esc)")
         user.wait_for_state("Stopped")
         assert not any(box.isVisible() for box in user.window.findChildren(QMessageBox))
 
         user.wait(user.window.commands.pause.isEnabled)
+        user.choose(user.setup.mode, "Simulated")
         user.click("Resume")
+        user.click("Resume on the real rig", user.dialog())
         user.click("Done, go on", user.dialog())
         user.wait(lambda: shots_shown(user) == 1)
         prompt = user.dialog()
@@ -208,6 +211,21 @@ def test_a_board_on_a_wire_prompts_the_operator_and_is_named_when_it_dies(user, 
     assert "WARNING" in user.page.reports.log.toPlainText()
     assert user.page.status.devices.text() == "board: failed"
     assert Run.open(user.folder / "bench-001.labnet").count == 1
+
+
+def test_a_resume_that_cannot_connect_says_why(user, gate, monkeypatch):
+    def refuse(device):
+        raise RigError("The cable is out.")
+
+    user.open()
+    user.click("Start")
+    user.wait(gate.reached.is_set)
+    user.click("Stop (Esc)")
+    user.wait(lambda: user.window.commands.pause.text() == "Resume")
+    monkeypatch.setattr(SimulatedDevice, "connect", refuse)
+    user.click("Resume")
+    user.wait(lambda: user.window.commands.pause.text() == "Resume")
+    assert "The cable is out." in user.page.banner.text()
 
 
 def test_a_run_that_a_script_writes_is_followed_browsed_and_identified_again(user, gate, small):

@@ -72,10 +72,15 @@ class Acquisition(QObject):
     def _ask(self, message: str) -> None:
         self._answered.clear()
         if not self.stopping:
-            post(self, lambda: None if self.stopping else self.prompted.emit(message))
+            post(self, lambda: self._prompt(message))
             self._answered.wait()
         if self.stopping:
             raise Interrupted("Stopped.")
+
+    def _prompt(self, message: str) -> None:
+        self._deliver()  # what came before the question must not be shown after it
+        if not self.stopping:
+            self.prompted.emit(message)
 
     def _collect(self, event: events.Event) -> None:
         """Of shots and estimates only the newest is kept, so the screen never falls behind."""

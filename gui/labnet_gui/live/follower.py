@@ -38,10 +38,15 @@ class _Glance:
 class Follower(QObject):
     changed = Signal()
 
-    def __init__(self, page: RunPage, subject: Subject, *, may_fit: bool = True) -> None:
-        """Unless it `may_fit`, only a quick estimate is made until the user asks for more."""
+    def __init__(
+        self, page: RunPage, subject: Subject, *, may_fit: bool = True, failure: str = ""
+    ) -> None:
+        """Unless it `may_fit`, only a quick estimate is made until the user asks for more.
+
+        `failure` is why the last sitting failed: the file is not told of one that never connected.
+        """
         super().__init__(page)
-        self._may_fit = may_fit
+        self._may_fit, self._last_sitting = may_fit, failure
         self.run, self._page, self._subject = Run(subject.path), page, subject
         self.status, self.count, self._shot_size = "", 0, 0
         self._log: list[LogEntry] = []
@@ -100,6 +105,8 @@ class Follower(QObject):
         page.status.show_state(seen.status, seen.words)
         errors = [entry.message for entry in seen.log if entry.level == "error"]
         self._failure = errors[-1:] if seen.status == "failed" else []
+        if is_first and self._last_sitting:
+            self._failure = [self._last_sitting]
         self._say()
         if seen.newest:
             page.shots.shot_committed(seen.newest)
