@@ -16,6 +16,7 @@ from labnet.design.excitation import bounds, excited_nodes, excited_span
 from labnet.design.findings import quoted
 from labnet.design.forecast import covariance, ranges_of, rehearse
 from labnet.design.learning import information
+from labnet.design.paper import short_pass
 from labnet.design.safety import horizon_fault, round_down, safe_draws
 from labnet.errors import InputError
 from labnet.identification.result import EdgeFunction, Result
@@ -85,7 +86,7 @@ def advise(
     belief = Belief.certain(campaign, campaign.experiment.pulse, values, levels_of_noise)
     fault = horizon_fault(belief, _boxes(campaign))
     # The paper's few lucky draws make its error vary from seed to seed; the adaptive one's hardly.
-    target, shots = campaign.experiment.target, sampling.shots * len(stages(network))
+    shots = sampling.shots * len(stages(network))
     affordable = min(max(_REHEARSAL_BUDGET // (shots * network.size), 1), _MOST_REHEARSALS)
     rehearsals = affordable if campaign.experiment.design == "paper" else 1
     try:
@@ -107,9 +108,16 @@ def advise(
         error_at_horizon=error * gain,
         sensor=sensor,
         error_with_sensor=None if sensor is None else with_sensor[sensor],
-        shots_to_target=math.ceil(shots * variances.max() / target**2) if target else None,
+        shots_to_target=_shots_to_target(campaign, shots * variances.max()),
         warnings=(*warnings, fault) if fault else tuple(warnings),
     )
+
+
+def _shots_to_target(campaign: Campaign, variance_of_one_shot: float) -> int | None:
+    """However loose the target, every stage needs its first pass."""
+    if not (target := campaign.experiment.target):
+        return None
+    return max(math.ceil(variance_of_one_shot / target**2), sum(short_pass(campaign)))
 
 
 def _assumed_values(campaign: Campaign, result: Result | None) -> tuple[Floats, list[str]]:

@@ -72,6 +72,7 @@ class Readout:
         gaps[np.abs(gaps) < 1e-100] = 1e-100  # on a point, that point takes all the weight
         weights = barycentric / gaps
         weights /= weights.sum(axis=-1, keepdims=True)
+        weights[np.abs(weights) < 1e-50] = 0.0
         if slope:
             weights = weights @ differentiation / width[..., None]
         weights[times < edges[:, :1]] = 0.0

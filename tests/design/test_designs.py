@@ -194,3 +194,9 @@ def test_check_gives_one_document_when_it_refuses(examples, monkeypatch, capsys)
     linear = ["--set", 'network.dictionary=["x"]', "--json"]
     status, text = check(monkeypatch, capsys, examples / "diamond.toml", *linear)
     assert (status, json.loads(text)["identifiable"]) == (2, False)
+
+
+def test_even_a_loose_target_takes_more_shots_than_unknowns(path):
+    campaign = path(interval=0.1, target=10.0)
+    guessed = campaign.with_settings({"network.guess": dict(campaign.simulation.edges)})
+    assert advise(guessed).shots_to_target > campaign.model.size
