@@ -9,6 +9,7 @@ from labnet.acquisition.protocols import DeviceContext, Drive, Sampling, Trigger
 from labnet.campaign import Campaign
 from labnet.errors import RigError
 from labnet.model.shot import Floats, Mask, Pulse, Range, Trace
+from labnet.pacing import give_way
 from labnet_drivers.plant import Plant
 from labnet_drivers.plant_motion import Motion
 
@@ -59,6 +60,7 @@ class SimulatedDevice:
         self._sampling = sampling
 
     def fire(self) -> float:
+        give_way()
         levels = np.zeros(len(self._plant.nodes))
         for channel, level in self._drive.levels.items():
             levels[channel - 1] = level

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from PySide6.QtCore import QEvent
 from PySide6.QtGui import QCloseEvent, QIcon
 from PySide6.QtWidgets import QDialog, QMainWindow, QStackedWidget, QTabBar
 
 from labnet.campaign.examples import packaged_examples
 from labnet.errors import InputError
+from labnet.pacing import in_front
 from labnet_gui import chrome, dialogs, theme
 from labnet_gui.campaign_files import CampaignFiles
 from labnet_gui.editor.draft import STARTER, Draft, Snapshot
@@ -172,6 +174,12 @@ class MainWindow(QMainWindow):
         for dialog in self.findChildren(QDialog):
             dialog.reject()
         self._update_controls()
+
+    def event(self, event: QEvent) -> bool:
+        if event.type() != QEvent.Type.UpdateRequest:
+            return super().event(event)
+        with in_front():  # every widget repaints within this one event
+            return super().event(event)
 
     def closeEvent(self, event: QCloseEvent) -> None:
         if not self.runs.acquisition and (self._closing or not self._has_edits()):

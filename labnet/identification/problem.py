@@ -15,6 +15,7 @@ from labnet.model.imperfections import Prior
 from labnet.model.network import Network
 from labnet.model.readout import Readout
 from labnet.model.shot import Floats, Indices, Mask, Shot
+from labnet.pacing import give_way
 
 _INSTANT = 1e-30  # so that a shot sampled only at t = 0 still has a panel
 _ROUNDING = 1e-12  # relative to the samples: no grid does better
@@ -226,6 +227,7 @@ class Problem:
         sensor = self.network.measured.index(node)
         length = max(64, _BLOCK_ELEMENTS // (len(samples.values) * (len(path.columns) + 4)))
         for first in range(0, samples.values.shape[1], length):
+            give_way()
             part = slice(first, first + length)
             read = self._readout(space, node, samples, part, latency, False)
             state, used = read(path.state), samples.used[:, part]

@@ -10,6 +10,7 @@ from labnet.acquisition import events
 from labnet.acquisition.scheduler import Scheduler
 from labnet.acquisition.session import Prompt
 from labnet.errors import Interrupted
+from labnet.pacing import in_front
 from labnet_gui.live.pictures import Subject
 from labnet_gui.tasks import post, run_in_background
 
@@ -89,6 +90,7 @@ class Acquisition(QObject):
             self._news.pop(key, None)
             self._news[key] = event
 
+    @in_front()
     def _deliver(self) -> None:
         with self._lock:
             news, self._news = self._news, {}

@@ -9,6 +9,7 @@ from PySide6.QtCore import QSize, Qt, QTimer
 from PySide6.QtGui import QResizeEvent, QWheelEvent
 from PySide6.QtWidgets import QCheckBox, QGraphicsPathItem, QGridLayout, QScrollBar, QWidget
 
+from labnet.pacing import in_front
 from labnet_gui import theme
 from labnet_gui.live.legend import Legend
 from labnet_gui.live.pictures import EdgePicture
@@ -72,7 +73,7 @@ class EdgePlots(QWidget):
         body = row(self._area, self.bar, grow=self._area)
         self.setLayout(column(self.legend, body, grow=body))
         # One plot in each turn of the event loop, so that a new estimate never holds up a frame.
-        self._turns = QTimer(self, interval=10)
+        self._turns = QTimer(self, interval=35)
         self._turns.timeout.connect(self._draw_next)
         self.bar.valueChanged.connect(self._refresh)
         self.relative.toggled.connect(self._refresh)
@@ -122,6 +123,7 @@ class EdgePlots(QWidget):
         has_truth = any(np.isfinite(edge.truth).any() for edge in self.edges[:1])
         self.legend.set_entries(entries + [("truth", look.text, "dashed")] * has_truth)
 
+    @in_front()
     def _draw_next(self) -> None:
         if not self._stale:
             self._turns.stop()

@@ -8,6 +8,7 @@ from labnet.acquisition import events
 from labnet.identification.result import Result
 from labnet.model.shot import Shot
 from labnet.model.stages import stages
+from labnet.pacing import in_front
 from labnet.storage.run import Run
 from labnet_gui import dialogs
 from labnet_gui.diagram import Diagram
@@ -135,6 +136,7 @@ class RunPage(QWidget):
     def show_failure(self, error: Exception) -> None:
         self.banner.say(dialogs.describe(error))
 
+    @in_front()
     def _draw_estimate(self, estimate: _Estimate) -> None:
         self.edges.show_edges(estimate.edges)
         self.coefficients.show_rows(estimate.rows)

@@ -18,6 +18,7 @@ from labnet.identification.result import EdgeFunction, Result
 from labnet.model.expression import Expression
 from labnet.model.network import Network
 from labnet.model.shot import Floats, HeldInput, Pulse, Range, Shot, ShotPlan, Trace
+from labnet.pacing import in_front
 
 _CURVE_POINTS = 120
 _KNOTS = 500
@@ -65,6 +66,7 @@ class ShotPicture:
         return replace(self, model=earlier.model, residuals=residuals)
 
 
+@in_front()
 def picture_shot(shot: Shot, result: Result | None) -> ShotPicture:
     left_out, used = {}, {}
     for node, trace in shot.traces.items():

@@ -8,6 +8,7 @@ import pyqtgraph as pg
 from PySide6.QtWidgets import QComboBox, QWidget
 
 from labnet.model.shot import Floats, Shot
+from labnet.pacing import in_front
 from labnet_gui import theme
 from labnet_gui.live.legend import Legend
 from labnet_gui.live.pictures import ShotPicture, Subject, envelope
@@ -93,6 +94,7 @@ class TraceView(QWidget):
         self.residuals.reset_view()
         self.traces.reset_view()
 
+    @in_front()
     def show_picture(self, picture: ShotPicture) -> None:
         if self.picture and self.picture.shot.index != picture.shot.index:
             self._earlier.appendleft(self.picture.shot)
