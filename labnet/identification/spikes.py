@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
 from labnet.identification.estimation import Data, Fit
 from labnet.identification.problem import Problem
@@ -82,7 +83,9 @@ def _isolated(
     if max(values.max(), -values.min()) <= factor * least:
         return
     places, sizes = np.argwhere(used), np.abs(values[used])
-    large = np.flatnonzero(sizes > factor * least)
+    # Few exceed even their smallest neighbour so, and only those need all their neighbours sorted.
+    smallest = minimum_filter1d(sizes, len(_NEIGHBOURS) + 1, mode="nearest")
+    large = np.flatnonzero(sizes > factor * np.maximum(smallest, least))
     near = large[:, None] + _NEIGHBOURS
     inside = near.clip(0, len(sizes) - 1)
     same = (near == inside) & (places[inside, 0] == places[large, :1])
