@@ -127,7 +127,7 @@ class Problem:
         if batch not in self.levels:  # each edge on a path raises the degree of the response
             depth = max(map(self.network.depths.__getitem__, batch.forcing.excited), default=0)
             long = self.network.looped or batch.forcing.stretches > 16
-            self.levels[batch] = 0 if long else min(max(depth - 1, 0), 3)
+            self.levels[batch] = 0 if long else min(max(depth - 1, 0), 2)
         return self.levels[batch]
 
     def paths(
