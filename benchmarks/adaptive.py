@@ -10,7 +10,7 @@ from benchmarks.reference import run_design, true_states, true_values
 from labnet.campaign import Campaign
 from labnet.campaign.examples import packaged_examples
 from labnet.design import design_for
-from labnet.design.advice import advise
+from labnet.design.check.advice import advise
 from labnet.identification.fitting import fit
 
 LIMIT = 3.0

@@ -13,9 +13,9 @@ import numpy as np
 
 import labnet
 from benchmarks.reference import true_values
-from labnet.acquisition.rig import Rig
 from labnet.campaign.keys import split_key
 from labnet.errors import RigError
+from labnet.rig.rig import Rig
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 

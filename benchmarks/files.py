@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from labnet.campaign import Campaign
+from labnet.formats.recording.reader import read_recording
+from labnet.formats.table.reader import read_table
+from labnet.formats.table.writer import write_table
 from labnet.model.shot import Pulse, Shot, Trace
-from labnet.storage.recordings import read_recording
-from labnet.storage.table import read_table
-from labnet.storage.table_writer import write_table
 
 
 def seconds(work):

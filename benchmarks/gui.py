@@ -25,7 +25,7 @@ from PySide6.QtTest import QTest
 
 import labnet
 from labnet.campaign.examples import packaged_examples
-from labnet_drivers.simulated import SimulatedDevice
+from labnet_drivers.simulation.device import SimulatedDevice
 from labnet_gui.app import sharing_the_interpreter
 from labnet_gui.editor.draft import Snapshot
 from labnet_gui.preferences import Preferences

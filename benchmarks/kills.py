@@ -17,7 +17,7 @@ from labnet.campaign.examples import packaged_examples
 
 # It reports when its imports are done, so that the kills land in the work.
 _COMMAND = """
-import sys, scipy.integrate, scipy.special, labnet.cli.progress, labnet_drivers.simulated
+import sys, scipy.integrate, scipy.special, labnet.cli.progress, labnet_drivers.simulation.device
 from labnet.cli.app import main
 print(flush=True)
 sys.exit(main(sys.argv[1:]))

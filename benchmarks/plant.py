@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from labnet.acquisition.rig import open_rig
 from labnet.campaign import Campaign
 from labnet.model.shot import ShotPlan
+from labnet.rig.rig import open_rig
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 SHOTS = 500

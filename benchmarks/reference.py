@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from labnet.campaign import Campaign
 from labnet.campaign.coefficients import project
 from labnet.design.protocol import Progress
-from labnet.model.algebra import Program
+from labnet.model.formulas.algebra import Program
 from labnet.model.network import split_edge
 from labnet.model.shot import HeldInput, Pulse, Shot, ShotPlan, Trace
 

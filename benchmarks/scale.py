@@ -13,8 +13,8 @@ from benchmarks.reference import fire, random_campaign, run_design, true_values
 from labnet.campaign import Campaign
 from labnet.identification.fitting import fit
 from labnet.model.shot import ShotPlan
-from labnet.model.stages import stages
 from labnet.storage.run_writer import create_run
+from labnet.structure.stages import stages
 
 DIAMOND = Path(__file__).parent.parent / "examples" / "diamond.toml"
 

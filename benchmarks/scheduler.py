@@ -14,8 +14,8 @@ from unittest.mock import patch
 import psutil
 
 import labnet
-from labnet.acquisition.rig import Rig
 from labnet.campaign.examples import packaged_examples
+from labnet.rig.rig import Rig
 
 
 def measure(shots: int, *, listening: bool) -> None:

@@ -17,7 +17,7 @@ from labnet.identification.fitting import fit
 from labnet.identification.problem import Problem
 from labnet.identification.scales import Sizes
 from labnet.identification.solver import solve
-from labnet.model.algebra import in_order
+from labnet.model.formulas.algebra import in_order
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 CASADI = {"add": casadi.plus, "multiply": casadi.times, "sin": casadi.sin}

@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 
 from labnet.campaign import Campaign
+from labnet.formats.table.reader import read_table
 from labnet.identification.fitting import fit
 from labnet.identification.prediction import score
-from labnet.storage.table import read_table
 
 EXAMPLE = Path(__file__).parent.parent / "examples" / "cascaded-tanks.toml"
 

@@ -20,9 +20,9 @@ from scipy.integrate import solve_ivp
 import labnet
 from benchmarks.reference import true_values
 from labnet.acquisition.events import ShotCommitted, ShotStarted
-from labnet.acquisition.rig import open_rig
 from labnet.campaign.examples import packaged_examples
 from labnet.model.shot import ShotPlan
+from labnet.rig.rig import open_rig
 from labnet_firmware_sim.bench import Bench
 
 WIRES = {"VISA": "path3-visa", "serial": "path3-board"}

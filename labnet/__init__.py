@@ -12,17 +12,18 @@ from labnet.errors import FitError, InputError, Interrupted, LabnetError, RigErr
 
 if TYPE_CHECKING:
     from labnet.acquisition import events
-    from labnet.acquisition.results import export, identify, predict
+    from labnet.acquisition.results import identify
     from labnet.acquisition.scheduler import Scheduler
-    from labnet.acquisition.scripting import acquire, add_shots, resume
-    from labnet.acquisition.sweep import sweep
+    from labnet.api.analysis import export, predict
+    from labnet.api.importing import import_table
+    from labnet.api.scripting import acquire, add_shots, resume
+    from labnet.api.sweep import sweep
     from labnet.campaign import Calibration, Campaign
     from labnet.design import Design, Progress
-    from labnet.design.advice import advise
-    from labnet.design.assessment import assess
+    from labnet.design.check.advice import advise
+    from labnet.design.check.assessment import assess
     from labnet.identification.result import Result
     from labnet.model.shot import ShotPlan
-    from labnet.storage.importing import import_table
     from labnet.storage.run import Run
     from labnet_calibration import calibrate
 
@@ -35,17 +36,18 @@ __all__ = [
 
 # Names load on first use, so that `labnet --help` does not wait for NumPy.
 _HOMES = {
-    "labnet.acquisition.results": ("export", "identify", "predict"),
+    "labnet.acquisition.results": ("identify",),
+    "labnet.api.analysis": ("export", "predict"),
     "labnet.acquisition.scheduler": ("Scheduler",),
-    "labnet.acquisition.scripting": ("acquire", "add_shots", "resume"),
-    "labnet.acquisition.sweep": ("sweep",),
+    "labnet.api.scripting": ("acquire", "add_shots", "resume"),
+    "labnet.api.sweep": ("sweep",),
     "labnet.campaign": ("Calibration", "Campaign"),
     "labnet.design": ("Design", "Progress"),
-    "labnet.design.advice": ("advise",),
-    "labnet.design.assessment": ("assess",),
+    "labnet.design.check.advice": ("advise",),
+    "labnet.design.check.assessment": ("assess",),
     "labnet.identification.result": ("Result",),
     "labnet.model.shot": ("ShotPlan",),
-    "labnet.storage.importing": ("import_table",),
+    "labnet.api.importing": ("import_table",),
     "labnet.storage.run": ("Run",),
     "labnet_calibration": ("calibrate",),
 }

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 
-from labnet.acquisition.rig import PROBE
 from labnet.errors import RigError
 from labnet.model.shot import Floats, Shot
+from labnet.rig.rig import PROBE
 from labnet_calibration.node_fit import scatter
 from labnet_calibration.recording import Readings, Recording
 

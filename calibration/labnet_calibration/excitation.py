@@ -7,10 +7,10 @@ from dataclasses import replace
 import networkx as nx
 import numpy as np
 
-from labnet.acquisition.rig import PROBE, Rig
 from labnet.campaign import Campaign
 from labnet.errors import InputError, RigError
 from labnet.model.shot import Floats, Range, Shot, ShotPlan, Trace
+from labnet.rig.rig import PROBE, Rig
 from labnet_calibration.diagnosis import clipping_level, refuse_clipping
 
 _FIRST_INDEX = 1_000_000  # so that simulated noise does not repeat that of a run's shots

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from labnet.acquisition.rig import PROBE
 from labnet.campaign.calibration_values import Measurement
 from labnet.campaign.keys import dotted
 from labnet.errors import RigError
 from labnet.model.shot import Floats
+from labnet.rig.rig import PROBE
 from labnet_calibration.diagnosis import LEAST_GAIN, channel_name, flat_top
 from labnet_calibration.node_fit import NOTABLE, NodeFit
 from labnet_calibration.node_model import Name

@@ -7,7 +7,6 @@ from datetime import datetime
 from os import PathLike
 from typing import Any
 
-from labnet.acquisition.rig import Rig, open_rig
 from labnet.campaign import Calibration, Campaign
 from labnet.campaign.calibration import wiring_of
 from labnet.campaign.calibration_values import Measurement
@@ -15,6 +14,7 @@ from labnet.campaign.keys import assign, dotted, split_key
 from labnet.errors import RigError
 from labnet.model.imperfections import IDEAL
 from labnet.model.shot import ShotPlan
+from labnet.rig.rig import Rig, open_rig
 from labnet_calibration.excitation import Exciter
 from labnet_calibration.findings import node_report, sensor_report
 from labnet_calibration.node_fit import NodeFit

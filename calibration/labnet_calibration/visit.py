@@ -7,9 +7,9 @@ from dataclasses import replace
 import networkx as nx
 import numpy as np
 
-from labnet.acquisition.rig import PROBE
 from labnet.campaign import Campaign
 from labnet.model.network import Network
+from labnet.rig.rig import PROBE
 from labnet_calibration.diagnosis import Examiner, onset_gain
 from labnet_calibration.excitation import Exciter
 from labnet_calibration.node_fit import NOTABLE, Belief, NodeFit, fit_node

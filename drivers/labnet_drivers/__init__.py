@@ -1,1 +1,1 @@
-"""The simulated backend, the serial and VISA transports, and a module per instrument."""
+"""Drivers. To write one, import from `labnet_drivers.kit`."""

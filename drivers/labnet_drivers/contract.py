@@ -15,15 +15,15 @@ from typing import Any
 
 import numpy as np
 
-from labnet.acquisition.protocols import Drive, Reset, Sampling
-from labnet.acquisition.rig import Rig, open_rig
-from labnet.acquisition.rig_opening import assemble
-from labnet.acquisition.rig_wiring import SIMULATED
 from labnet.campaign import Campaign
 from labnet.errors import InputError, Interrupted, LabnetError, did_you_mean
 from labnet.model.shot import Pulse, Shot, ShotPlan
-from labnet_drivers.plant import Plant
-from labnet_drivers.plant_motion import Motion
+from labnet.rig.opening import assemble
+from labnet.rig.protocols import Drive, Reset, Sampling
+from labnet.rig.rig import Rig, open_rig
+from labnet.rig.wiring import SIMULATED
+from labnet_drivers.simulation.motion import Motion
+from labnet_drivers.simulation.plant import Plant
 
 _AGREEMENT = 0.02  # of the amplitude: room for a converter's steps, and none for a wrong factor
 

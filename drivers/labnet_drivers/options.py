@@ -1,7 +1,7 @@
 """A driver's own keys in its [devices] table."""
 
-from labnet.acquisition.protocols import DeviceContext
 from labnet.campaign.section import Model, validate
+from labnet.rig.protocols import DeviceContext
 
 
 def read_options(context: DeviceContext, model: type[Model]) -> Model:

@@ -10,11 +10,11 @@ from typing import Self
 
 import numpy as np
 
-from labnet.acquisition.protocols import DeviceContext
-from labnet.acquisition.registry import device_context, load_emulator
 from labnet.campaign import Campaign
 from labnet.campaign.hardware import SimulationSection
 from labnet.errors import InputError, RigError
+from labnet.rig.protocols import DeviceContext
+from labnet.rig.registry import device_context, load_emulator
 from labnet_firmware_sim.circuit import Circuit
 from labnet_firmware_sim.emulator import Emulator
 from labnet_firmware_sim.faults import KINDS, Faults

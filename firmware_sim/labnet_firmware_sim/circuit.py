@@ -6,8 +6,8 @@ from labnet.campaign import Campaign
 from labnet.campaign.hardware import SensorImperfections
 from labnet.errors import RigError
 from labnet.model.shot import Floats
-from labnet_drivers.plant import Plant
-from labnet_drivers.plant_motion import Motion
+from labnet_drivers.simulation.motion import Motion
+from labnet_drivers.simulation.plant import Plant
 
 OVERLOAD = 1e9  # volts from a saturated sensor: past every instrument's range, so each flags it
 

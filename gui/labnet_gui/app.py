@@ -12,8 +12,8 @@ from PySide6.QtCore import QTimer
 from PySide6.QtWidgets import QMessageBox
 from shiboken6 import isValid
 
-from labnet.acquisition.signals import on_termination
 from labnet.errors import InputError, Interrupted
+from labnet.rig.signals import on_termination
 from labnet.storage.run_writer import require_free
 from labnet_gui import dialogs, theme
 from labnet_gui.editor.draft import Snapshot

@@ -19,8 +19,8 @@ from PySide6.QtGui import (
 )
 from PySide6.QtWidgets import QWidget
 
-from labnet.model.layout import layered_positions
 from labnet.model.network import Network
+from labnet.structure.layout import layered_positions
 from labnet_gui import theme
 from labnet_gui.diagram_geometry import Geometry
 from labnet_gui.widgets import tooltip

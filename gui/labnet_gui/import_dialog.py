@@ -57,7 +57,7 @@ class ImportDialog(QDialog):
         calibration_path = self.calibration.path
 
         def work() -> Path:
-            from labnet.storage.importing import import_table
+            from labnet.api.importing import import_table
 
             calibration = Calibration.load(calibration_path) if calibration_path else None
             if file:

@@ -90,7 +90,7 @@ class RunControl(QObject):
             self.follower.identify(work)
 
     def choose_export(self) -> None:
-        from labnet.storage.exports import FORMATS
+        from labnet.formats.exports import FORMATS
 
         assert self.page.subject is not None
         ordered = sorted(FORMATS, key=lambda suffix: suffix != ".html")
@@ -100,7 +100,7 @@ class RunControl(QObject):
 
     def export(self, path: Path) -> None:
         """Write the result on show, or if that is only interim, a fresh one."""
-        from labnet.storage.exports import export
+        from labnet.formats.exports import export
 
         assert self.page.subject is not None
         run = self.page.view or Run(self.page.subject.path)

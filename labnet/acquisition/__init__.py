@@ -1,1 +1,1 @@
-"""The device protocols, the rig, and the scheduler that fires shots on it."""
+"""The scheduler: it asks a design for shots, fires them on the rig, and stores them."""

@@ -4,7 +4,7 @@ import math
 import time
 
 from labnet.acquisition.job import Job
-from labnet.acquisition.rig import Rig
+from labnet.rig.rig import Rig
 
 
 class BenchTime:

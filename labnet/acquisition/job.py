@@ -10,7 +10,7 @@ from labnet.campaign import Calibration, Campaign
 from labnet.campaign.given import File, as_calibration, as_campaign
 from labnet.campaign.keys import fault, split_key
 from labnet.design import Design, design_for
-from labnet.design.assessment import assess
+from labnet.design.check.assessment import assess
 from labnet.errors import InputError
 from labnet.identification.derivative_shots import require_applicable
 from labnet.identification.result import Method

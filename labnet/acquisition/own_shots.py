@@ -9,8 +9,8 @@ from labnet.campaign import Campaign
 from labnet.design import Progress
 from labnet.errors import InputError, did_you_mean
 from labnet.identification.result import Result
-from labnet.model.forward import propagate
 from labnet.model.shot import Range, ShotPlan
+from labnet.simulate.forward import propagate
 from labnet.storage.schema import decode_plan, encode_plan
 
 _BATCH = 10  # so that later shots are checked against what the earlier ones showed

@@ -1,156 +1,31 @@
-"""What a driver implements: one small protocol per capability.
+"""A released import path. New drivers import from `labnet_drivers.kit`."""
 
-A driver knows channels and its instrument's own units (volts, millilitres). The rig maps them to
-nodes, and puts every device's times on one axis. A driver's times count from its own firing.
+from labnet.rig.protocols import (
+    Actuator,
+    Clock,
+    Device,
+    DeviceContext,
+    Drive,
+    Follower,
+    Reset,
+    Sampling,
+    Sensor,
+    Simulator,
+    TriggerPort,
+    Watched,
+)
 
-One shot goes: `Reset.reset`, `Sensor.read_now`, the two `arm_` calls, `fire` on each device that
-is not wired to another's trigger, `Sensor.samples`, `Actuator.delivered`. On `WireFault` the rig
-makes the actuators safe, closes and connects the devices, and redoes the whole shot. A driver may
-repeat a question, but never a command that fires. All calls come from one thread.
-"""
-
-import enum
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Protocol, runtime_checkable
-
-from labnet.model.shot import Pulse, Range, Trace
-
-
-class Clock(Protocol):
-    """The rig's time. It runs ahead of the wall clock on emulated rigs."""
-
-    def now(self) -> float: ...
-
-    def sleep(self, seconds: float) -> None:
-        """Wait. Raises `Interrupted` at once when the operator stops, even for 0 seconds.
-
-        It never raises while the rig is being made safe or closed.
-        """
-
-
-@dataclass(frozen=True)
-class DeviceContext:
-    """A driver's only constructor argument. The constructor touches no device."""
-
-    name: str
-    address: str
-    outputs: tuple[int, ...]  # the channels that actuate
-    inputs: tuple[int, ...]  # the channels that measure
-    clock: Clock
-    log: Callable[[str], None]  # goes into the run
-    options: Mapping[str, Any] = field(default_factory=dict)  # the table's other keys
-    emulated: bool = False  # the wire is loopback
-    # The time is virtual too: once `clock.now()` returns, the emulator has sent all that it will.
-    virtual: bool = False
-
-
-class TriggerPort(enum.Flag):
-    NONE = 0
-    SENDS = enum.auto()  # puts an edge on the shared trigger wire when it fires
-    FOLLOWS = enum.auto()  # can fire on that edge
-
-
-@dataclass(frozen=True)
-class Drive:
-    """From firing, hold each channel's level (V, or mL/s) for `width` seconds, then idle at zero.
-
-    A step is a drive as wide as the shot. Channels that are not named stay idle. Only a device
-    whose shortest width is 0 is given that width, and the levels are then the impulses' areas.
-    """
-
-    levels: Mapping[int, float]
-    width: float
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """Take `count` samples on each channel, the first as near `delay` after firing as it can."""
-
-    spans: Mapping[int, Range | None]  # channel -> the values to expect, if they are known
-    delay: float
-    interval: float
-    count: int
-
-
-@runtime_checkable
-class Device(Protocol):
-    trigger: TriggerPort
-
-    def connect(self) -> str:
-        """Open the connection, leave every output idle, and return make, model and serial."""
-
-    def fire(self) -> float:
-        """Start all that is armed, and return the clock's time of that start."""
-
-    def abort(self) -> None:
-        """Cancel whatever is armed or running."""
-
-    def close(self) -> None:
-        """Release the connection. Never raises, and `connect` may follow."""
-
-
-@runtime_checkable
-class Actuator(Device, Protocol):
-    def reach(self) -> Mapping[int, Range]:
-        """The lowest and highest level of each output channel."""
-
-    def widths(self) -> Range:
-        """The shortest and the longest drive, in seconds."""
-
-    def arm_drive(self, drive: Drive, *, wired: bool) -> None:
-        """Prepare the drive, to start on the trigger wire if `wired`, and else on `fire`."""
-
-    def delivered(self) -> Mapping[int, Pulse]:
-        """Wait for the drive to end, and report it after the device's rounding (V s, or mL)."""
-
-    def make_safe(self) -> None:
-        """Zero every output and disarm, from any state, reconnecting if it must."""
-
-
-@runtime_checkable
-class Sensor(Device, Protocol):
-    def read_now(self) -> Mapping[int, float]:
-        """One reading of each input channel."""
-
-    def arm_sampling(self, sampling: Sampling, *, wired: bool) -> None:
-        """Return only when a trigger would be caught."""
-
-    def samples(self) -> Iterator[Mapping[int, Trace]]:
-        """The shot's samples in parts as they come, with true times and "clipped" flags."""
-
-
-@runtime_checkable
-class Reset(Protocol):
-    def reset(self) -> None:
-        """Return every node to zero."""
-
-
-@runtime_checkable
-class Follower(Protocol):
-    """A device on the trigger wire that can tell whether a stray edge has started it."""
-
-    def awaits_trigger(self) -> bool:
-        """Asked once all are armed, just before the shot is fired."""
-
-
-@runtime_checkable
-class Watched(Protocol):
-    """A device that needs attention during a shot, as a watchdog does, while another is awaited."""
-
-    def keep_alive(self) -> float:
-        """Talk to the device if that is due, and return the seconds until it next is (or inf)."""
-
-
-class Simulator(Protocol):
-    """What stands in for the lab and its operator: the simulated backend, or the bench."""
-
-    def begin_shot(self, seed: Sequence[int], *, redone: bool) -> None:
-        """Draw the coming shot's random numbers from `seed`."""
-
-    def reset(self) -> None: ...
-
-    def move_probe(self, node: str | None) -> None: ...
-
-    def check(self) -> None:
-        """Raise any failure that a driver can see only as silence."""
+__all__ = [
+    "Actuator",
+    "Clock",
+    "Device",
+    "DeviceContext",
+    "Drive",
+    "Follower",
+    "Reset",
+    "Sampling",
+    "Sensor",
+    "Simulator",
+    "TriggerPort",
+    "Watched",
+]

@@ -9,7 +9,6 @@ from labnet.campaign import Calibration, Campaign
 from labnet.campaign.given import File, as_calibration, as_campaign
 from labnet.errors import InputError
 from labnet.identification.fitting import fit
-from labnet.identification.prediction import Score, score
 from labnet.identification.result import Method, Result
 from labnet.model.shot import Shot
 from labnet.storage.run import Run
@@ -48,26 +47,6 @@ def identify(
         result = fit(campaign, shots, calibration=calibration, method=method, select=select)
     warnings += _progress_warnings(run, status, result)
     return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *warnings])))
-
-
-def export(run: Run | File, path: File, result: Result | None = None) -> list[str]:
-    """Write the format that the extension names, identifying if it must. Returns any warnings."""
-    from labnet.storage import exports
-
-    stored = Run.open(run)
-    return exports.export(stored, path, result or (lambda: identify(stored)))
-
-
-def predict(
-    run: Run | File, table: File, *, warmup: int = 0, result: Result | None = None
-) -> Score:
-    """Score the run's model, or `result`, on the shots of another table."""
-    from labnet.storage.table import read_table
-
-    stored = Run.open(run)
-    others, result = read_table(table, stored.campaign), result or identify(stored)
-    found = score(result, others.shots, warmup=warmup)
-    return found._replace(warnings=(*result.warnings, *others.warnings, *found.warnings))
 
 
 def largest_error(result: Result) -> float:

@@ -12,13 +12,13 @@ from labnet.acquisition.job import Job, OwnDesign
 from labnet.acquisition.listeners import Listener, Listeners
 from labnet.acquisition.results import identify
 from labnet.acquisition.session import Prompt, Session
-from labnet.acquisition.signals import exit_cleanly_when_terminated, on_termination
 from labnet.acquisition.waiting import unless_cancelled
 from labnet.campaign import Calibration, Campaign
 from labnet.campaign.given import File
 from labnet.design import Design
 from labnet.errors import InputError, Interrupted
 from labnet.identification.result import Method, Result
+from labnet.rig.signals import exit_cleanly_when_terminated, on_termination
 from labnet.storage.run import Run
 from labnet.storage.run_writer import tidy
 

@@ -23,10 +23,10 @@ from labnet.acquisition.live import LiveEstimates
 from labnet.acquisition.own_shots import ListedShots, checked_plans
 from labnet.acquisition.planner import Planner
 from labnet.acquisition.quick_fit import QuickFit
-from labnet.acquisition.rig import Rig, open_rig
 from labnet.acquisition.waiting import unless_cancelled
 from labnet.errors import InputError, Interrupted
 from labnet.model.shot import ShotPlan, Trace
+from labnet.rig.rig import Rig, open_rig
 from labnet.storage.run import Run
 from labnet.storage.run_lock import write_lock
 from labnet.storage.run_writer import RunWriter, new_file, require_free

@@ -23,7 +23,7 @@ from labnet.campaign.tables import (
 )
 from labnet.campaign.text import naming, parse_toml, read_text, replacing
 from labnet.errors import InputError
-from labnet.model.expression import Expression
+from labnet.model.formulas.expression import Expression
 from labnet.model.network import Network
 from labnet.model.shot import Range
 

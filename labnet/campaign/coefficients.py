@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from labnet.campaign.campaign import Campaign
-from labnet.model.expression import Expression
+from labnet.model.formulas.expression import Expression
 from labnet.model.network import Edge
 from labnet.model.shot import Floats
 

@@ -11,7 +11,7 @@ from labnet.campaign import tables
 from labnet.campaign.keys import fault
 from labnet.campaign.tables import NetworkSection
 from labnet.errors import InputError, did_you_mean
-from labnet.model.expression import FUNCTIONS, Expression, parse
+from labnet.model.formulas.expression import FUNCTIONS, Expression, parse
 from labnet.model.network import Edge, Network, split_edge
 
 Path = tuple[str, ...]

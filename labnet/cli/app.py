@@ -11,9 +11,9 @@ from typing import Annotated
 import typer
 
 import labnet
-from labnet.acquisition.signals import interrupt, on_termination
 from labnet.cli.output import explain_failure, only_json, print_json_error, say
 from labnet.errors import Interrupted, LabnetError
+from labnet.rig.signals import interrupt, on_termination
 
 # Each is a function of that name, in the module of that name.
 COMMANDS = (

@@ -47,9 +47,9 @@ def calibrate(
     import sys
 
     import labnet_calibration
-    from labnet.acquisition.rig_wiring import is_simulated
     from labnet.cli.options import load_campaign
     from labnet.cli.output import print_json, say, terminal_prompt, warn
+    from labnet.rig.wiring import is_simulated
     from labnet_calibration.steps import assumption
 
     loaded = load_campaign(campaign, sets, seed)

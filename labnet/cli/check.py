@@ -9,8 +9,8 @@ from labnet.cli.options import CampaignArgument, JsonOption, SeedOption, SetOpti
 
 if TYPE_CHECKING:
     from labnet.campaign import Campaign
-    from labnet.design.advice import Advice
-    from labnet.design.assessment import Assessment
+    from labnet.design.check.advice import Advice
+    from labnet.design.check.assessment import Assessment
 
 
 def check(
@@ -37,7 +37,7 @@ def check(
     With a guess of the edges in the campaign, or with --run, also forecast the errors.
     """
     from labnet.cli.output import print_json, say, warn
-    from labnet.design.assessment import assess
+    from labnet.design.check.assessment import assess
 
     campaign = load_campaign(path, sets, seed)
     assessment = assess(campaign)
@@ -55,7 +55,7 @@ def check(
     for warning in [] if as_json else document["warnings"]:
         warn(warning)
     if connect or emulate:
-        from labnet.acquisition.rig import try_rig
+        from labnet.rig.rig import try_rig
 
         document["devices"] = try_rig(campaign, emulate=emulate)
         for name, identity in {} if as_json else document["devices"].items():
@@ -100,7 +100,7 @@ def _advice(
 ) -> "Advice | None":
     """The advice, if there is anything to base it on. Adds its warnings to the list."""
     import labnet
-    from labnet.design.advice import advise
+    from labnet.design.check.advice import advise
     from labnet.errors import InputError
 
     if not (run or noise is not None or campaign.network.guess):

@@ -26,7 +26,7 @@ def demo(
     from tempfile import TemporaryDirectory
 
     from labnet.acquisition.scheduler import Scheduler
-    from labnet.acquisition.truth import coefficient_error
+    from labnet.api.truth import coefficient_error
     from labnet.cli.progress import ProgressView
 
     campaign = options.load_campaign(options.example_file(example), sets, seed)

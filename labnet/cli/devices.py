@@ -19,9 +19,9 @@ def devices(
     """List this computer's serial ports, instruments and drivers, without writing to any."""
     from dataclasses import asdict
 
-    from labnet.acquisition.registry import driver_names
     from labnet.cli.output import print_json, say
-    from labnet_drivers.discovery import discover
+    from labnet.rig.registry import driver_names
+    from labnet_drivers.transports.discovery import discover
 
     inventory = discover(network=network, vendor=vendor)
     if as_json:

@@ -27,9 +27,9 @@ def emulate(
     import sys
     import time
 
-    from labnet.acquisition.rig_opening import serve_bench
     from labnet.cli.output import print_json, say, warn
     from labnet.errors import InputError, RigError
+    from labnet.rig.opening import serve_bench
 
     loaded = load_campaign(campaign, sets, seed)
     if save and save.exists() and save.samefile(campaign):

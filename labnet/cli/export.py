@@ -26,8 +26,8 @@ def export(
     import labnet
     from labnet.cli.output import print_json, say, warn
     from labnet.errors import FitError
+    from labnet.formats import exports
     from labnet.identification.result import Result
-    from labnet.storage import exports
 
     opened = options.open_run(run, calibration, sets, seed)
     fits = []

@@ -18,8 +18,8 @@ def import_(
     as_json: options.JsonOption = False,
 ) -> None:
     """Make a run from a shots table, or from the instruments' exports that it names."""
+    from labnet.api.importing import import_table
     from labnet.cli.output import print_json, say, warn
-    from labnet.storage.importing import import_table
 
     loaded = options.load_campaign(campaign, sets, seed)
     run = import_table(loaded, table, out, calibration=calibration)

@@ -25,8 +25,8 @@ def predict(
     import labnet
     from labnet.cli.output import print_json, say, warn
     from labnet.errors import FitError
+    from labnet.formats.table.reader import read_table
     from labnet.identification.prediction import score
-    from labnet.storage.table import read_table
 
     opened = options.open_run(run, calibration, sets, seed)
     others = read_table(table, opened.campaign)

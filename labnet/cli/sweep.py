@@ -49,8 +49,8 @@ def sweep(
     Each member is a run in the folder, and a row in its summary.csv. A member that fails does not
     stop the others. After an interruption or a failure, the same command goes on.
     """
-    from labnet.acquisition.sweep import SUMMARY
-    from labnet.acquisition.sweep import sweep as run_sweep
+    from labnet.api.sweep import SUMMARY
+    from labnet.api.sweep import sweep as run_sweep
 
     loaded, grid = options.load_campaign(campaign, sets, seed), _grid(vary or [])
     numbers = count(1)

@@ -23,7 +23,7 @@ from labnet.design.paper import (
 from labnet.design.protocol import Progress
 from labnet.design.safety import safe_draws, uniform
 from labnet.model.shot import Floats, Indices, Shot, ShotPlan
-from labnet.model.stages import stages
+from labnet.structure.stages import stages
 
 FURTHEST = 10.0  # times its amplitude: how far a node without a limit is driven on purpose
 _SPREAD = 10  # one shot in so many is a stage's uniform draw, to expose a wrong dictionary

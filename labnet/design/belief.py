@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 
 from labnet.campaign import Campaign
-from labnet.model.forward import Response, propagate
 from labnet.model.shot import Floats, Indices, Range
+from labnet.simulate.forward import Response, propagate
 
 SAFE = 0.98  # of the limit: the rest is for peaks between time points, and for an imperfect rig
 _SIGMAS = 2.5

@@ -7,10 +7,10 @@ import networkx as nx
 import numpy as np
 
 from labnet.campaign import Campaign
-from labnet.model.identifiability import RankTest
 from labnet.model.network import Network
 from labnet.model.shot import Floats, Range, ShotPlan
-from labnet.model.stages import Stage, edges_of
+from labnet.structure.identifiability import RankTest
+from labnet.structure.stages import Stage, edges_of
 
 
 def needed_nodes(network: Network, stage: Stage, actuated: Collection[str]) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ from labnet.design.safety import horizon_fault, safe_draws, too_long, uniform
 from labnet.errors import InputError
 from labnet.model.network import Edge
 from labnet.model.shot import Floats, Mask, ShotPlan
-from labnet.model.stages import Stage, edges_of, path_gains, stages
+from labnet.structure.stages import Stage, edges_of, path_gains, stages
 
 SMALL_BATCH = 10  # where a goal may end the run at any batch
 _LARGEST_BATCH = 2000

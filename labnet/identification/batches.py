@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labnet.model.forcing import Forcing, forcing_of, shared_row
 from labnet.model.network import Network
 from labnet.model.shot import Floats, Indices, Mask, Shot, Trace
+from labnet.simulate.forcing import Forcing, forcing_of, shared_row
 
 _MOST_GROUPS = 64  # past this, the work per group costs more than skipping idle nodes saves
 _LEAST_GROUP = 8

@@ -9,7 +9,7 @@ from labnet.identification.estimation import Fit
 from labnet.identification.problem import Point, Problem
 from labnet.identification.ranges import seen_ranges
 from labnet.identification.solver import linearize
-from labnet.model.expression import Expression, parse
+from labnet.model.formulas.expression import Expression, parse
 from labnet.model.imperfections import IDEAL, Imperfection, Prior
 from labnet.model.shot import Floats, Indices, Range
 

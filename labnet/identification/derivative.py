@@ -24,12 +24,12 @@ from labnet.identification.derivative_shots import (
 )
 from labnet.identification.findings import listed
 from labnet.identification.result import Estimate, Result
-from labnet.model.identifiability_terms import dependent_columns
+from labnet.model.formulas.taylor import time_derivative
 from labnet.model.imperfections import Imperfection, Prior
 from labnet.model.network import Network
 from labnet.model.shot import Floats, Indices, Shot
-from labnet.model.stages import HIGHEST_SOUND_ORDER, Stage, edges_of, stages
-from labnet.model.taylor import time_derivative
+from labnet.structure.dictionaries import dependent_columns
+from labnet.structure.stages import HIGHEST_SOUND_ORDER, Stage, edges_of, stages
 
 _MOST_PASSES = 40
 

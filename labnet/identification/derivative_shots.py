@@ -8,11 +8,11 @@ import numpy as np
 from labnet.campaign import Campaign
 from labnet.errors import InputError
 from labnet.identification.result import Estimate, Result
-from labnet.model.identifiability import RankTest
 from labnet.model.imperfections import IDEAL, Imperfection
 from labnet.model.network import Network
 from labnet.model.shot import Floats, Shot, Trace
-from labnet.model.stages import stages
+from labnet.structure.identifiability import RankTest
+from labnet.structure.stages import stages
 
 HIGHEST_ORDER = 16  # a double's digits are all gone well before this
 

@@ -14,9 +14,9 @@ from labnet.identification.saturation import NO_RAILS, flag_saturated
 from labnet.identification.scales import Sizes
 from labnet.identification.solver import solve
 from labnet.identification.spikes import flag_spikes, overloads
-from labnet.model.forward import propagate
 from labnet.model.imperfections import Prior
 from labnet.model.shot import Floats, Mask, Shot, Trace
+from labnet.simulate.forward import propagate
 
 if TYPE_CHECKING:
     from labnet.identification.result import Result

@@ -8,14 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from labnet.identification.batches import Batch, Samples, batches_of
-from labnet.model.dynamics import Dynamics, Path
-from labnet.model.forcing import Forcing
-from labnet.model.grid import Grid
 from labnet.model.imperfections import Prior
 from labnet.model.network import Network
-from labnet.model.readout import Readout
 from labnet.model.shot import Floats, Indices, Mask, Shot
-from labnet.pacing import give_way
+from labnet.simulate.dynamics import Dynamics, Path
+from labnet.simulate.forcing import Forcing
+from labnet.simulate.grid import Grid
+from labnet.simulate.readout import Readout
 
 _INSTANT = 1e-30  # so that a shot sampled only at t = 0 still has a panel
 _ROUNDING = 1e-12  # relative to the samples: no grid does better
@@ -227,7 +226,6 @@ class Problem:
         sensor = self.network.measured.index(node)
         length = max(64, _BLOCK_ELEMENTS // (len(samples.values) * (len(path.columns) + 4)))
         for first in range(0, samples.values.shape[1], length):
-            give_way()
             part = slice(first, first + length)
             read = self._readout(space, node, samples, part, latency, False)
             state, used = read(path.state), samples.used[:, part]

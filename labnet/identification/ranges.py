@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from labnet.identification.problem import Point, Problem
-from labnet.model.grid import Grid, Resolution
 from labnet.model.shot import Floats, Range
+from labnet.simulate.grid import Grid, Resolution
 
 # Short panels, so that a late blow-up cannot reach back and spoil the early states.
 _WATCH = Resolution(4, 1, 24)

@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 
 from labnet.errors import InputError
-from labnet.model.expression import Expression
+from labnet.model.formulas.expression import Expression
 from labnet.model.shot import Floats
 
 

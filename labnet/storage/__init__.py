@@ -1,1 +1,1 @@
-"""The run file, the shots table and the exports."""
+"""The run file."""

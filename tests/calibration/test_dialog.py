@@ -4,8 +4,8 @@ import pytest
 from PySide6.QtCore import QEvent, Qt
 from PySide6.QtWidgets import QApplication, QFileDialog, QLineEdit, QMessageBox
 
-from labnet.acquisition.rig import Rig
 from labnet.campaign import Calibration
+from labnet.rig.rig import Rig
 from labnet_gui import theme
 from labnet_gui.app import sharing_the_interpreter
 from labnet_gui.calibration_dialog import CalibrationDialog

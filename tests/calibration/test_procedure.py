@@ -5,9 +5,9 @@ import pytest
 
 from benchmarks.calibration import calibration_errors, diamond, example
 from benchmarks.reference import true_states
-from labnet.acquisition.rig import Rig
 from labnet.errors import InputError, RigError
 from labnet.model.shot import ShotPlan
+from labnet.rig.rig import Rig
 from labnet_calibration import SkipStep, calibrate
 from labnet_calibration.steps import plan_steps, steps_to_measure
 from labnet_calibration.visit import source_for

@@ -13,9 +13,9 @@ from labnet.campaign.calibration import Calibration
 from labnet.errors import InputError
 from labnet.identification.derivative import fit_derivatives
 from labnet.identification.derivative_filter import differentiate
+from labnet.model.formulas.taylor import time_derivative
 from labnet.model.imperfections import Imperfection
 from labnet.model.shot import HeldInput, Pulse, ShotPlan, Trace
-from labnet.model.taylor import time_derivative
 
 FINE = {"experiment.interval": 0.01, "experiment.samples": 20, "derivatives": {"degree": 10}}
 

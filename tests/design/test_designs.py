@@ -11,7 +11,7 @@ from benchmarks.reference import run_design, true_states, true_values
 from labnet.campaign import Campaign
 from labnet.cli.app import main
 from labnet.design import Progress, design_for
-from labnet.design.advice import advise
+from labnet.design.check.advice import advise
 from labnet.errors import InputError
 from labnet.identification.fitting import fit
 from labnet.identification.result import Result

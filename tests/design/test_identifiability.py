@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from labnet.campaign import Campaign
-from labnet.design.assessment import assess
+from labnet.design.check.assessment import assess
 from labnet.errors import InputError
-from labnet.model.forward import propagate
-from labnet.model.identifiability import RankTest
-from labnet.model.stages import stages
+from labnet.simulate.forward import propagate
+from labnet.structure.identifiability import RankTest
+from labnet.structure.stages import stages
 
 DIAMOND = ["1 -> 2", "1 -> 3", "2 -> 4", "3 -> 4"]
 SHOTS = {"shots": 20, "interval": 0.1, "samples": 20}

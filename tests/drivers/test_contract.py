@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from labnet.acquisition.registry import driver_names
 from labnet.campaign import Campaign
-from labnet_drivers.board import Board
+from labnet.rig.registry import driver_names
 from labnet_drivers.contract import check_driver
+from labnet_drivers.instruments.board import Board
 
 DEVICES = {  # driver -> an example that uses it, and its name there
     "simulated": ("path3", "simulated"),

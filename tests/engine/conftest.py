@@ -3,8 +3,8 @@ import json
 import pytest
 
 import labnet
-from labnet.acquisition.rig import Rig
 from labnet.cli.app import main
+from labnet.rig.rig import Rig
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import pytest
 
 import labnet
 from benchmarks.drift import warns
-from labnet.acquisition.rig import Rig
+from labnet.rig.rig import Rig
 
 
 @pytest.mark.parametrize("samples", [2, 10, 51])

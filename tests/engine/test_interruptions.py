@@ -6,7 +6,7 @@ import pytest
 import labnet
 from benchmarks.kills import kill_and_resume
 from labnet import Calibration, InputError, RigError, Scheduler, StorageError
-from labnet.acquisition.rig_devices import Devices
+from labnet.rig.devices import Devices
 from labnet.storage.run_writer import RunWriter
 
 GAIN = Calibration(nodes={"a": {"gain": {"value": 1.01, "stderr": 1e-4}}})
@@ -115,7 +115,7 @@ def test_resume_refuses_what_the_run_did_not_begin_with(campaign, path, stop_at,
         with pytest.raises(InputError, match=message):
             Scheduler.reopen(path, **options)
     with monkeypatch.context() as patch, pytest.raises(InputError, match="another rig"):
-        patch.setattr("labnet_drivers.simulated.SimulatedDevice.connect", lambda _: "Other")
+        patch.setattr("labnet_drivers.simulation.device.SimulatedDevice.connect", lambda _: "Other")
         labnet.resume(path)
     assert (run.count, run.status, run.calibration) == (3, "stopped", GAIN)
     assert Scheduler.reopen(path, calibration=GAIN, settings={"seed": 1}).run().count == 20

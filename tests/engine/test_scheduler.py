@@ -6,8 +6,8 @@ import pytest
 import labnet
 from labnet import InputError, Scheduler, events
 from labnet.acquisition import listeners, quick_fit
-from labnet.acquisition.rig_devices import Devices
 from labnet.model.shot import Shot, Trace
+from labnet.rig.devices import Devices
 from labnet.storage.run_writer import RunWriter
 
 LONG = 60  # seconds, after which a wait has hung

@@ -13,8 +13,8 @@ from labnet.campaign.document import CampaignDocument
 from labnet.campaign.examples import packaged_examples
 from labnet.campaign.keys import dotted, parse_setting, split_key
 from labnet.errors import InputError, StorageError
-from labnet.model.expression import parse
-from labnet.model.layout import layered_positions
+from labnet.model.formulas.expression import parse
+from labnet.structure.layout import layered_positions
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "campaign-v1.toml"
 EDGE = {"edges": ["1 -> 2"], "dictionary": ["x"]}

@@ -9,12 +9,12 @@ import pytest
 from scipy.io import loadmat
 
 import labnet
+from labnet.api.importing import import_table
 from labnet.campaign import Campaign
 from labnet.cli.app import main
 from labnet.errors import InputError
+from labnet.formats.exports import export
 from labnet.identification.result import Result
-from labnet.storage.exports import export
-from labnet.storage.importing import import_table
 
 SOURCE, SINK = "=1+1", '<script>"""\\$%'
 EDGE = f"{SOURCE} -> {SINK}"

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from labnet.errors import InputError
-from labnet.storage.recordings import Recording, read_recording
+from labnet.formats.recording.reader import Recording, read_recording
 
 TIMES = [-0.002, 0.0, 0.002, 0.004]
 VOLTS = [0.25, -1.5, 0.125, 2.0]

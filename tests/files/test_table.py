@@ -8,12 +8,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from labnet.api.importing import import_table
 from labnet.campaign import Campaign
 from labnet.errors import InputError
+from labnet.formats.table.reader import read_table
+from labnet.formats.table.writer import write_table
 from labnet.model.shot import HeldInput, Pulse, Shot, Trace
-from labnet.storage.importing import import_table
-from labnet.storage.table import read_table
-from labnet.storage.table_writer import write_table
 
 CLEAN = "shot,time,x0:1,y:3\n1,0,0.5,0.25\n1,0.4,0.5,-1234.5\n2,0,-1,\n2,0.4,-1,3\n"
 COMMAS = CLEAN.replace(",", ";").replace(".", ",")

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from labnet.errors import InputError
-from labnet.model.expression import parse
+from labnet.model.formulas.expression import parse
 
 X = np.array([-0.9, -0.3, 0.2, 0.7])
 

@@ -5,9 +5,9 @@ from scipy.special import lambertw
 from benchmarks.reference import random_campaign, true_states, true_values
 from labnet.campaign import Campaign
 from labnet.identification.problem import Point, Problem
-from labnet.model.forward import propagate
 from labnet.model.imperfections import IDEAL, Imperfection, Prior
 from labnet.model.shot import HeldInput, Pulse, Shot, ShotPlan, Trace
+from labnet.simulate.forward import propagate
 
 
 def network(edges, dictionary, **more):

@@ -7,10 +7,10 @@ from scipy.special import lambertw
 
 from labnet.campaign import Campaign
 from labnet.errors import InputError
+from labnet.formats.table.reader import read_table
 from labnet.identification.fitting import fit
 from labnet.identification.prediction import score
 from labnet.model.shot import HeldInput, Pulse, Shot, Trace
-from labnet.storage.table import read_table
 
 TIMES = np.array([0.25, 0.57, 1.12, 2.02, 3.82, 5.1, 5.1, 7.03, 9.05, 12.12, 24.37])
 

@@ -12,7 +12,7 @@ from PySide6.QtWidgets import QApplication
 
 from labnet.cli.app import main
 from labnet.storage.run import Run
-from labnet_drivers.simulated import SimulatedDevice
+from labnet_drivers.simulation.device import SimulatedDevice
 from labnet_gui import startup
 
 

@@ -14,7 +14,7 @@ from labnet import Campaign
 from labnet.acquisition.scheduler import Scheduler
 from labnet.errors import RigError
 from labnet.storage.run import Run
-from labnet_drivers.simulated import SimulatedDevice
+from labnet_drivers.simulation.device import SimulatedDevice
 from labnet_firmware_sim.bench import Bench
 from labnet_gui import window as window_module
 from labnet_gui.import_dialog import ImportDialog

@@ -14,12 +14,12 @@ from pyvisa_py import tcpip
 from pyvisa_py.sessions import Session
 from serial.tools.list_ports_common import ListPortInfo
 
-from labnet.acquisition import registry
-from labnet.acquisition.rig import open_rig, try_rig
 from labnet.campaign import Campaign
 from labnet.cli.app import main
 from labnet.errors import RigError
 from labnet.model.shot import ShotPlan
+from labnet.rig import registry
+from labnet.rig.rig import open_rig, try_rig
 from labnet_drivers.contract import replay
 
 

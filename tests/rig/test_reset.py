@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from labnet.acquisition.reset_check import RestCheck
-from labnet.acquisition.rig import open_rig
 from labnet.errors import RigError
 from labnet.model.shot import ShotPlan
-from labnet_drivers.board import Board
+from labnet.rig.reset_check import RestCheck
+from labnet.rig.rig import open_rig
 from labnet_drivers.contract import replay
+from labnet_drivers.instruments.board import Board
 from labnet_firmware_sim.bench import Bench
 
 PLAN = ShotPlan({"1": 0.6, "2": -0.8})
@@ -87,7 +87,8 @@ def test_rest_is_judged_through_noise_offset_and_drift(build, noise, offset):
 
 
 def test_a_real_rig_asks_its_operator_until_the_network_rests(example, monkeypatch):
-    monkeypatch.setattr("labnet_drivers.board_link._FIRE_TIMEOUT", 60)  # a redone shot asks again
+    # A redone shot would ask again.
+    monkeypatch.setattr("labnet_drivers.instruments.board_link._FIRE_TIMEOUT", 60)
     campaign = example("path3-board", reset={"method": "prompt", "message": "Flush the tanks."})
     asked = []
 

@@ -9,12 +9,12 @@ import time
 import numpy as np
 import pytest
 
-from labnet.acquisition.rig import open_rig
 from labnet.errors import InputError, Interrupted, RigError, StorageError, WireFault
 from labnet.model.shot import ShotPlan
-from labnet_drivers.board import Board
+from labnet.rig.rig import open_rig
 from labnet_drivers.contract import replay
-from labnet_drivers.keysight_33500b import Keysight33500B
+from labnet_drivers.instruments.board import Board
+from labnet_drivers.instruments.keysight_33500b import Keysight33500B
 from labnet_firmware_sim.bench import Bench
 
 PLAN = ShotPlan({"1": 0.6, "2": -0.4})
@@ -128,7 +128,7 @@ def test_one_actuator_failing_keeps_no_other_on(three_actuators, monkeypatch):
 def test_the_board_zeroes_itself_after_a_kill(example, tmp_path):
     campaign = example("path3-board", experiment__excitation="step", experiment__interval=100.0)
     script = (
-        "import sys, labnet; from labnet.acquisition.rig import *\n"
+        "import sys, labnet; from labnet.rig.rig import *\n"
         "with open_rig(labnet.Campaign.load(sys.argv[1])) as rig:\n"
         "    rig.shoot(0, ShotPlan(steps={'1': 0.5}))"
     )

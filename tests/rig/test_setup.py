@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from labnet.acquisition.rig import PROBE, open_rig, try_rig
 from labnet.errors import InputError, RigError
 from labnet.model.shot import ShotPlan
-from labnet_drivers.board import Board
+from labnet.rig.rig import PROBE, open_rig, try_rig
 from labnet_drivers.contract import replay
+from labnet_drivers.instruments.board import Board
 
 PLAN = ShotPlan({"1": 0.6, "2": -0.4})
 SECOND = {"driver": "board", "address": "COM9", "measures": {"3": 1}}

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose, assert_array_equal
 
-from labnet.acquisition.rig import PROBE, open_rig
 from labnet.campaign import Calibration, Campaign
 from labnet.errors import InputError, Interrupted, RigError
 from labnet.model.shot import Pulse, ShotPlan
-from labnet_drivers.plant import Plant
-from labnet_drivers.plant_motion import Motion
+from labnet.rig.rig import PROBE, open_rig
+from labnet_drivers.simulation.motion import Motion
+from labnet_drivers.simulation.plant import Plant
 
 T = 0.1 * np.arange(11)
 LINE = {"a -> b": "2*x"}

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from labnet.acquisition.rig import open_rig
 from labnet.errors import RigError
 from labnet.model.shot import ShotPlan
+from labnet.rig.rig import open_rig
 
 GENERATOR, METER, SCOPE = "keysight-33500b", "keysight-34465a", "rigol-ds1000z"
 FOLLOWERS = [METER, SCOPE, "board", GENERATOR]

@@ -7,8 +7,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from labnet.acquisition.protocols import DeviceContext
 from labnet.campaign import Campaign
+from labnet.rig.protocols import DeviceContext
 from labnet_firmware_sim.bench import Bench
 
 
@@ -64,7 +64,7 @@ def scripted():
 @pytest.fixture
 def patient(monkeypatch):
     """No request is repeated merely because the test machine is busy."""
-    from labnet_drivers.serial_line import SerialLine
+    from labnet_drivers.transports.serial_line import SerialLine
 
     receive = SerialLine.receive
     monkeypatch.setattr(SerialLine, "receive", lambda line, take, _: receive(line, take, 10))
@@ -83,8 +83,8 @@ def wired():
     with contextlib.ExitStack() as stack:
 
         def build(devices, *, pty=False, realtime=False, connect=True):
-            from labnet_drivers.board import Board
-            from labnet_drivers.ne1000 import Ne1000
+            from labnet_drivers.instruments.board import Board
+            from labnet_drivers.instruments.ne1000 import Ne1000
 
             campaign = Campaign.from_dict(
                 {

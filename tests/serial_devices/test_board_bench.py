@@ -7,9 +7,9 @@ import time
 import numpy as np
 import pytest
 
-from labnet.acquisition.protocols import Drive, Sampling
 from labnet.errors import InputError, WireFault
-from labnet_drivers.board import Board
+from labnet.rig.protocols import Drive, Sampling
+from labnet_drivers.instruments.board import Board
 from labnet_firmware_sim.faults import KINDS
 
 BOARD = {"driver": "board", "actuates": {"1": 1}, "measures": {"1": 2, "2": 3}}
@@ -115,8 +115,8 @@ def test_silence_cuts_a_drive_and_keep_alive_prevents_it(wired):
 
 HOST = """
 import sys, time, types
-from labnet.acquisition.protocols import DeviceContext, Drive
-from labnet_drivers.board import Board
+from labnet.rig.protocols import DeviceContext, Drive
+from labnet_drivers.instruments.board import Board
 clock = types.SimpleNamespace(now=time.monotonic, sleep=time.sleep)
 board = Board(DeviceContext("board", sys.argv[1], (1,), (), clock, print, {"watchdog": 0.5}))
 while True:

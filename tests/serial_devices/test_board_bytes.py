@@ -12,9 +12,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from labnet.acquisition.protocols import Drive, Sampling
 from labnet.errors import RigError, WireFault
-from labnet_drivers.board import Board
+from labnet.rig.protocols import Drive, Sampling
+from labnet_drivers.instruments.board import Board
 from labnet_firmware_sim.board import BoardEmulator
 from labnet_firmware_sim.board_dac import COMMISSIONED, FACTORY, Mcp4728
 from labnet_firmware_sim.timeline import Timeline

@@ -4,9 +4,9 @@ from unittest.mock import Mock
 
 import pytest
 
-from labnet.acquisition.protocols import Drive
 from labnet.errors import InputError, Interrupted, RigError, WireFault
-from labnet_drivers.ne1000 import Ne1000
+from labnet.rig.protocols import Drive
+from labnet_drivers.instruments.ne1000 import Ne1000
 from labnet_firmware_sim.faults import KINDS
 
 PUMP = {"driver": "ne1000", "diameter": 26.59, "actuates": {"1": 0}}

@@ -7,9 +7,9 @@ import serial
 from hypothesis import given
 from hypothesis import strategies as st
 
-from labnet.acquisition.protocols import Drive
-from labnet_drivers.ne1000 import _RATES, _VOLUMES, Ne1000, _in_units
-from labnet_drivers.ne1000_link import _cut_packet
+from labnet.rig.protocols import Drive
+from labnet_drivers.instruments.ne1000 import _RATES, _VOLUMES, Ne1000, _in_units
+from labnet_drivers.instruments.ne1000_link import _cut_packet
 
 TO_BASIC_MODE = bytes.fromhex("02 08 53 41 46 30 55 43 03")  # as printed in the manual
 STOPPED = b"\x02\x0700S\xaa\xa6\x03"

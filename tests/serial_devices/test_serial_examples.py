@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import labnet
-from labnet.acquisition.rig import open_rig
 from labnet.model.shot import ShotPlan
+from labnet.rig.rig import open_rig
 
 PATH = [-2, 1.25, 0, 0, -1, 0.7, -0.6, 0]
 PUMP = [0.4, -0.15, 0]

@@ -8,9 +8,9 @@ import pytest
 import serial
 
 from labnet.errors import InputError, Interrupted, RigError, WireFault
-from labnet_drivers import serial_line
-from labnet_drivers.rts import RtsReset
-from labnet_drivers.serial_line import SerialLine
+from labnet_drivers.instruments.rts import RtsReset
+from labnet_drivers.transports import serial_line
+from labnet_drivers.transports.serial_line import SerialLine
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 

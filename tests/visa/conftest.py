@@ -4,8 +4,8 @@ from collections import deque
 
 import pytest
 
-from labnet.acquisition.protocols import DeviceContext
 from labnet.errors import Interrupted
+from labnet.rig.protocols import DeviceContext
 
 
 class SteppedClock:

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from labnet import Campaign
-from labnet.acquisition.protocols import Drive, Sampling
-from labnet.acquisition.registry import load_driver
-from labnet.acquisition.rig import open_rig
 from labnet.errors import WireFault
 from labnet.model.shot import ShotPlan
+from labnet.rig.protocols import Drive, Sampling
+from labnet.rig.registry import load_driver
+from labnet.rig.rig import open_rig
 from labnet_firmware_sim.bench import Bench
 from labnet_firmware_sim.faults import KINDS
 

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from labnet.acquisition.protocols import Drive
 from labnet.errors import InputError, RigError, WireFault
 from labnet.model.shot import Pulse
-from labnet_drivers.keysight_33500b import Keysight33500B, _round_level
+from labnet.rig.protocols import Drive
+from labnet_drivers.instruments.keysight_33500b import Keysight33500B, _round_level
 
 STATUS = b"*ESR?;:SYST:ERR?"
 FINE = b'+0;+0,"No error"\n'

@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from labnet.errors import InputError, Interrupted, WireFault
-from labnet_drivers.visa import VisaLink, VisaOptions
+from labnet_drivers.transports.visa import VisaLink, VisaOptions
 
 
 @pytest.fixture

@@ -5,9 +5,9 @@ import struct
 import numpy as np
 import pytest
 
-from labnet.acquisition.protocols import Sampling
 from labnet.errors import InputError, RigError, WireFault
-from labnet_drivers.keysight_34465a import Keysight34465A
+from labnet.rig.protocols import Sampling
+from labnet_drivers.instruments.keysight_34465a import Keysight34465A
 
 STATUS = b"*ESR?;:SYST:ERR?"
 FINE = b'+0;+0,"No error"\n'

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from labnet.acquisition.protocols import Sampling, TriggerPort
 from labnet.errors import InputError, RigError, WireFault
-from labnet_drivers.rigol_ds1000z import RigolDs1000Z
+from labnet.rig.protocols import Sampling, TriggerPort
+from labnet_drivers.instruments.rigol_ds1000z import RigolDs1000Z
 
 STATUS = [(b"*ESR?", b"0\n"), (b":SYST:ERR?", b'0,"No error"\n')]
 

@@ -7,7 +7,7 @@ from PySide6.QtCore import Signal
 from PySide6.QtWidgets import QPlainTextEdit, QTabWidget, QWidget
 
 import labnet
-from labnet.model.stages import Stage
+from labnet.structure.stages import Stage
 from labnet_gui import dialogs
 from labnet_gui.editor.request import Request, Verdict, require_column
 from labnet_gui.listing import Listing
@@ -99,7 +99,7 @@ class CheckPanel(QWidget):
         request = self._request()
 
         def work() -> str:
-            from labnet.design.advice import advise
+            from labnet.design.check.advice import advise
 
             campaign = request.campaign()
             if run is None:

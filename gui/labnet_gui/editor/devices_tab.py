@@ -5,9 +5,9 @@ from typing import Any
 
 from PySide6.QtWidgets import QLayout, QWidget
 
-from labnet.acquisition.registry import driver_names
 from labnet.campaign.hardware import DeviceSection
 from labnet.errors import InputError
+from labnet.rig.registry import driver_names
 from labnet_gui.editor import topology
 from labnet_gui.editor.binding import NUMBER, PAIRS, TEXT, Binding, bind, fixed
 from labnet_gui.editor.draft import Draft, Key, put

@@ -8,7 +8,7 @@ from PySide6.QtWidgets import QApplication, QComboBox, QScrollArea, QTabWidget, 
 
 from labnet.campaign import Campaign
 from labnet.errors import InputError
-from labnet.model.stages import Stage
+from labnet.structure.stages import Stage
 from labnet_gui import dialogs
 from labnet_gui.diagram import Diagram
 from labnet_gui.editor import topology
@@ -98,7 +98,7 @@ class SetupPage(QWidget):
         request = self.request()
 
         def work() -> str:
-            from labnet.acquisition.rig import try_rig
+            from labnet.rig.rig import try_rig
 
             identities = try_rig(request.campaign(), emulate=request.emulate)
             found = (f"{device}: {identity}" for device, identity in identities.items())

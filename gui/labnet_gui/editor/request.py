@@ -4,11 +4,11 @@ from collections.abc import Container
 from dataclasses import dataclass
 from pathlib import Path
 
-from labnet.acquisition.registry import load_driver
 from labnet.campaign import Calibration, Campaign
 from labnet.campaign.keys import fault
-from labnet.design.assessment import Assessment, assess
+from labnet.design.check.assessment import Assessment, assess
 from labnet.errors import LabnetError
+from labnet.rig.registry import load_driver
 from labnet_gui.editor.draft import Snapshot
 
 MODES = ("simulated", "emulated", "real")

@@ -7,8 +7,8 @@ from datetime import datetime
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QPlainTextEdit, QTabWidget
 
+from labnet.formats.exports.summary import figures_of, warnings_of
 from labnet.identification.result import Result
-from labnet.storage.exports.summary import figures_of, warnings_of
 from labnet.storage.run import LogEntry
 from labnet_gui.listing import Listing
 

@@ -7,9 +7,9 @@ from PySide6.QtWidgets import QWidget
 from labnet.acquisition import events
 from labnet.identification.result import Result
 from labnet.model.shot import Shot
-from labnet.model.stages import stages
 from labnet.pacing import in_front
 from labnet.storage.run import Run
+from labnet.structure.stages import stages
 from labnet_gui import dialogs
 from labnet_gui.diagram import Diagram
 from labnet_gui.live.edge_plots import EdgePlots

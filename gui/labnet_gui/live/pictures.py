@@ -15,7 +15,7 @@ from labnet.campaign import Campaign
 from labnet.campaign.coefficients import project
 from labnet.errors import InputError
 from labnet.identification.result import EdgeFunction, Result
-from labnet.model.expression import Expression
+from labnet.model.formulas.expression import Expression
 from labnet.model.network import Network
 from labnet.model.shot import Floats, HeldInput, Pulse, Range, Shot, ShotPlan, Trace
 from labnet.pacing import in_front

@@ -1,0 +1,47 @@
+"""Everything that a driver's author needs, in one place. See docs/add-a-driver.md."""
+
+from labnet.campaign.section import Section
+from labnet.errors import InputError, RigError, WireFault
+from labnet.model.shot import Pulse, Range, Trace
+from labnet.rig.protocols import (
+    Actuator,
+    Clock,
+    Device,
+    DeviceContext,
+    Drive,
+    Follower,
+    Reset,
+    Sampling,
+    Sensor,
+    TriggerPort,
+    Watched,
+)
+from labnet_drivers.contract import check_driver
+from labnet_drivers.options import read_options
+from labnet_drivers.transports.scpi import ScpiInstrument
+from labnet_drivers.transports.serial_line import SerialLine
+
+__all__ = [
+    "Actuator",
+    "Clock",
+    "Device",
+    "DeviceContext",
+    "Drive",
+    "Follower",
+    "InputError",
+    "Pulse",
+    "Range",
+    "Reset",
+    "RigError",
+    "Sampling",
+    "ScpiInstrument",
+    "Section",
+    "Sensor",
+    "SerialLine",
+    "Trace",
+    "TriggerPort",
+    "Watched",
+    "WireFault",
+    "check_driver",
+    "read_options",
+]

@@ -1,0 +1,1 @@
+"""The simulated plant, and the device that stands for a whole rig."""

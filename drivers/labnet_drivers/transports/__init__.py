@@ -1,0 +1,1 @@
+"""The wires to instruments: serial, VISA and SCPI."""

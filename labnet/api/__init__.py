@@ -1,0 +1,1 @@
+"""The functions that scripts call, each a whole job from files to an answer."""

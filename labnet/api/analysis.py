@@ -1,0 +1,25 @@
+"""Putting a run's model to use: writing it out, and scoring it on other data."""
+
+from labnet.acquisition.results import identify
+from labnet.campaign.given import File
+from labnet.formats import exports
+from labnet.formats.table.reader import read_table
+from labnet.identification.prediction import Score, score
+from labnet.identification.result import Result
+from labnet.storage.run import Run
+
+
+def export(run: Run | File, path: File, result: Result | None = None) -> list[str]:
+    """Write the format that the extension names, identifying if it must. Returns any warnings."""
+    stored = Run.open(run)
+    return exports.export(stored, path, result or (lambda: identify(stored)))
+
+
+def predict(
+    run: Run | File, table: File, *, warmup: int = 0, result: Result | None = None
+) -> Score:
+    """Score the run's model, or `result`, on the shots of another table."""
+    stored = Run.open(run)
+    others, result = read_table(table, stored.campaign), result or identify(stored)
+    found = score(result, others.shots, warmup=warmup)
+    return found._replace(warnings=(*result.warnings, *others.warnings, *found.warnings))

@@ -1,0 +1,1 @@
+"""What `labnet check` says before the bench: obstacles, forecast and advice."""

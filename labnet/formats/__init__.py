@@ -1,0 +1,1 @@
+"""Other programs' files: what labnet imports, and what it exports."""

@@ -1,0 +1,1 @@
+"""An instrument's own export."""

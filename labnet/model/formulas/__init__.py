@@ -1,0 +1,1 @@
+"""Users' formulas: read safely, differentiated exactly, and printed."""

@@ -1,0 +1,185 @@
+"""A user's expression in x, read through a whitelist of Python's syntax tree and never run."""
+
+import ast
+import math
+import re
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from labnet.errors import InputError, did_you_mean
+from labnet.model.formulas import algebra
+from labnet.model.formulas.algebra import Formula, apply, number
+from labnet.model.shot import Floats
+
+MAX_LENGTH = 1000
+MAX_DEPTH = 60
+MAX_EXPONENT = 64
+
+_BINARY = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide"}
+_CONSTANTS = {"pi": math.pi, "e": math.e}
+_ALIASES = {"ln": "log", "arctan": "atan", "arcsinh": "asinh"}
+_UNARY = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "atan", "asinh", "exp", "log", "erf", "abs")
+FUNCTIONS = (*_UNARY, "sqrt", "max", "min", *_ALIASES)
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "^": "**", "π": "pi"})
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789")
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """A function of x, and perhaps of named parameters. Build one with `parse`."""
+
+    text: str
+    formula: Formula
+
+    def __call__(self, x: ArrayLike, parameters: Mapping[str, float] | None = None) -> Floats:
+        """Its values at x. They are NaN or infinite where it is not defined."""
+        with np.errstate(all="ignore"):
+            return self._program(np.asarray(x, dtype=float), parameters or {})[0]
+
+    def scalar(self, parameters: Mapping[str, float] | None = None) -> Callable[[float], float]:
+        """A fast function of one float. It raises ArithmeticError or ValueError if undefined."""
+        return algebra.scalar_function(self.formula, parameters or {})
+
+    def derivative(self, variable: str = "x") -> "Expression":
+        """The exact derivative by x or by a parameter. At a kink it is that of one side."""
+        if variable not in self._derivatives:
+            slope = algebra.differentiate(self.formula, variable)
+            self._derivatives[variable] = Expression(f"d({self.text})/d{variable}", slope)
+        return self._derivatives[variable]
+
+    @cached_property
+    def parameters(self) -> tuple[str, ...]:
+        names = {part.name for part in algebra.in_order([self.formula])}
+        return tuple(sorted(names - {"", "x"}))
+
+    @cached_property
+    def smooth(self) -> bool:
+        """False if it has a kink, as sqrt(x), abs(x) and max(x - k, 0) do."""
+        magnitudes = np.geomspace(1e-6, 1e6, 241)
+        x = np.concatenate([-magnitudes, [0.0], magnitudes])
+        for part in algebra.in_order([self.formula]):
+            if part.operation in ("max", "min"):
+                switch = apply("subtract", *part.arguments)
+            elif part.operation in ("power", "abs"):
+                switch = part.arguments[0]
+            else:
+                continue
+            sides = np.sign(Expression("", switch)(x, dict.fromkeys(self.parameters, 1.0)))
+            if np.ptp(sides) != 0:
+                return False
+        return True
+
+    def sympy(self) -> Any:
+        """The same function in SymPy, of the symbol x."""
+        from labnet.model.formulas.symbolic import to_sympy
+
+        return to_sympy(self.formula)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Expression, (self.text, self.formula)
+
+    @cached_property
+    def _program(self) -> algebra.Program:
+        return algebra.Program([self.formula])
+
+    @cached_property
+    def _derivatives(self) -> dict[str, "Expression"]:
+        return {}
+
+
+def parse(text: str, parameters: Collection[str] = ()) -> Expression:
+    """Read an expression such as "tanh(k*x)". Raises InputError on anything else."""
+    return _parse(text, frozenset(parameters))
+
+
+@lru_cache(maxsize=4096)
+def _parse(text: str, parameters: frozenset[str]) -> Expression:
+    shown = text if len(text) <= 60 else text[:57] + "..."
+    try:
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"it is longer than {MAX_LENGTH} characters. Shorten it.")
+        source = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda run: "^" + run[0].translate(_SUPERSCRIPTS), text)
+        if "#" in source:  # Python would drop the rest as a comment
+            raise SyntaxError
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(" ".join(source.translate(_TYPOGRAPHY).split()), mode="eval")
+        return Expression(text, _convert(tree.body, parameters, 0))
+    except InputError as error:
+        reason = str(error)
+    except (SyntaxError, RecursionError, MemoryError):
+        reason = 'it is not a formula. Write it like "2*x^2" or "sin(5*x)", with * for products.'
+    except (ArithmeticError, ValueError):
+        reason = "a number in it is too large or not defined. Use finite numbers under 1e308."
+    raise InputError(f'Cannot read the expression "{shown}": {reason}')
+
+
+def _convert(node: ast.expr, parameters: frozenset[str], depth: int) -> Formula:
+    if depth > MAX_DEPTH:
+        raise InputError(f"it nests more than {MAX_DEPTH} operations. Simplify it.")
+
+    def inner(child: ast.expr) -> Formula:
+        return _convert(child, parameters, depth + 1)
+
+    match node:
+        case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+            return apply("add", number(value), number(0))  # refuses 1e999
+        case ast.Name(id=name):
+            return _name(name, parameters)
+        case ast.UnaryOp(op=ast.UAdd()):
+            return inner(node.operand)
+        case ast.UnaryOp(op=ast.USub()):
+            return apply("multiply", number(-1), inner(node.operand))
+        case ast.BinOp(op=ast.Pow()):
+            return _power(inner(node.left), inner(node.right))
+        case ast.BinOp() if type(node.op) in _BINARY:
+            return apply(_BINARY[type(node.op)], inner(node.left), inner(node.right))
+        case ast.Call(func=ast.Name(id=name), keywords=[]):
+            if name.lower() not in FUNCTIONS:
+                raise InputError(f'"{name}" is no known function. {did_you_mean(name, FUNCTIONS)}')
+            return _call(name.lower(), [inner(argument) for argument in node.args])
+    raise InputError(
+        "it holds code, not a formula. Use only numbers (with a decimal point), x, + - * / ^ "
+        f"and the functions {', '.join(FUNCTIONS)}."
+    )
+
+
+def _name(name: str, parameters: frozenset[str]) -> Formula:
+    if name in parameters:
+        return algebra.symbol(name)
+    if name in ("x", "X"):
+        return algebra.symbol("x")
+    if name in _CONSTANTS:
+        return number(_CONSTANTS[name])
+    raise InputError(
+        f'"{name}" is not known. The variable is x, and any other unknown needs a starting value '
+        "under [network.parameters]."
+    )
+
+
+def _power(base: Formula, exponent: Formula) -> Formula:
+    if base.is_number and exponent.is_number:
+        return number(math.pow(base.value, exponent.value))
+    if exponent.is_number and abs(exponent.value) > MAX_EXPONENT:
+        raise InputError(f"its exponent is beyond {MAX_EXPONENT}. Use a smaller one.")
+    if exponent.is_number and exponent.value.is_integer():
+        return algebra.whole_power(base, int(exponent.value))
+    if base.is_number:
+        return apply("exp", apply("multiply", apply("log", base), exponent))
+    return apply("power", base, exponent)
+
+
+def _call(name: str, arguments: list[Formula]) -> Formula:
+    count = 2 if name in ("max", "min") else 1
+    if len(arguments) != count:
+        example = f"{name}(x, 0)" if count == 2 else f"{name}(0.5*x)"
+        raise InputError(f"{name} takes {count} argument{'s' * (count - 1)}, as in {example}.")
+    if name == "sqrt":
+        return apply("power", arguments[0], number(0.5))
+    return apply(_ALIASES.get(name, name), *arguments)

@@ -1,0 +1,1 @@
+"""A campaign's devices as one machine: the driver protocols, wiring, firing and reset."""

@@ -1,0 +1,258 @@
+"""The rig: a campaign's devices as one machine that turns a plan into a shot."""
+
+import math
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from typing import Any, get_args
+
+import numpy as np
+
+from labnet.campaign import Calibration, Campaign
+from labnet.errors import InputError, LabnetError, RigError, did_you_mean
+from labnet.model.shot import HeldInput, Pulse, Range, Shot, ShotKind, ShotPlan, Trace
+from labnet.rig.devices import Devices, Status
+from labnet.rig.firing import Firing, OnSamples
+from labnet.rig.opening import Parts, assemble
+from labnet.rig.protocols import Sampling
+from labnet.rig.reach import Reach
+from labnet.rig.reset import Resetter
+from labnet.rig.reset_check import RestCheck
+from labnet.rig.signals import interrupt, on_termination
+from labnet.rig.wiring import PROBE as PROBE
+
+_NOISE_STREAM = 0x6E6F6973  # keeps the noise apart from the design's random numbers
+_STEP_MARGIN = 1.1  # a step outlasts the sampling, which a meter may stretch
+_SOFTWARE_TIMING = 0.1  # intervals under this many seconds feel the jitter of a software start
+
+
+class Rig:
+    """Made by `open_rig`. Call it from one thread."""
+
+    PROBE = PROBE
+
+    def __init__(
+        self,
+        campaign: Campaign,
+        parts: Parts,
+        devices: Devices,
+        calibration: Calibration | None,
+        prompt: Callable[[str], None] | None,
+        log: Callable[[str], None],
+    ) -> None:
+        self._campaign, self._devices, self._calibration = campaign, devices, calibration
+        self._prompt = prompt
+        self.simulator = parts.simulator  # None on a real rig
+        self._reach = Reach(campaign, parts.wiring.outputs, devices, calibration)
+        self._firing = Firing(devices, parts.wiring, parts.clock)
+        self._rest = RestCheck(campaign, calibration, self._firing.read_now)
+        self._reset = Resetter(
+            campaign, parts.reset, devices, self._rest, parts.clock, self._ask_to_reset, log
+        )
+        self._probed: str | None = None
+        self.drivers, self.wiring = parts.drivers, parts.wiring
+        self.kind, self.clock = parts.kind, parts.clock
+        self.width, self.ranges = self._reach.width, self._reach.ranges
+        self.identities = {
+            name: devices.identities[name]
+            for name, table in parts.wiring.tables.items()
+            if table.actuates or table.measures or not table.probe
+        }
+        self.warnings = [*parts.wiring.warnings, *self._reach.warnings]
+        started, interval = self._firing.started, campaign.experiment.interval or math.inf
+        if self.kind == "real" and len(started) > 1 and interval < _SOFTWARE_TIMING:
+            self.warnings.append(
+                f"The devices {', '.join(started)} share no trigger, so their times agree only to "
+                "some milliseconds, which the error bars leave out. Join their triggers if you can."
+            )
+
+    def shoot(
+        self,
+        index: int,
+        plan: ShotPlan,
+        *,
+        kind: ShotKind = "design",
+        on_samples: OnSamples | None = None,
+        interval: float | None = None,
+        samples: int | None = None,
+        delay: float = 0.0,
+        width: float | None = None,
+        check_rest: bool = True,
+    ) -> Shot:
+        """Reset, check for rest, arm, fire and sample. After a wire fault, do it all again.
+
+        Commands are divided by the calibrated gains, and the shot holds them as commanded.
+        `on_samples` receives all that has been measured so far.
+        """
+        if interval is None or samples is None:
+            usual = self._campaign.require_experiment()
+            interval, samples = interval or usual.interval, samples or usual.samples
+        if not (0 < interval < math.inf and samples > 0 and 0 <= delay < math.inf):
+            raise InputError("A shot needs a positive interval and count, and no negative delay.")
+        impulses, steps = (any(amounts.values()) for amounts in (plan.impulses, plan.steps))
+        if impulses and steps:
+            raise InputError("A shot has either impulses or steps. Fire them in separate shots.")
+        stepping = steps or (not impulses and self._campaign.experiment.excitation == "step")
+        if stepping:
+            lead, horizon = 0.0, delay + (samples - 1) * interval
+            held = _STEP_MARGIN * (horizon + interval)
+            drives = self._reach.drives(plan.steps, held, held_for=horizon)
+        else:
+            lead = width or self.width or self._width_for(plan)
+            drives = self._reach.drives(plan.impulses, lead)
+        sampling = Sampling({}, lead + delay, interval, samples)
+        seed = (self._campaign.seed, _NOISE_STREAM, get_args(ShotKind).index(kind), index)
+
+        def attempt(redone: bool) -> tuple[dict[str, Pulse], dict[str, Trace]]:
+            if self.simulator:
+                self.simulator.begin_shot(seed, redone=redone)
+            try:
+                self._reset(check=check_rest and self.kind != "simulated")
+                return self._firing.fire(drives, sampling, self._spans(), lead, on_samples)
+            finally:
+                if self.simulator:
+                    self.simulator.check()
+
+        try:
+            pulses, traces = self._devices.retrying(attempt, f"{kind} shot {index + 1}")
+        except BaseException:  # the caller may take its time to leave, or carry on
+            self._devices.make_safe(confirm=False)
+            raise
+        self._rest.note_shot(traces)
+        self._reach.require_played(plan, pulses.keys())
+        traces = {node: self._flag_limit(node, trace) for node, trace in traces.items()}
+        if not stepping:
+            return Shot(index, pulses, traces, stage=plan.stage, kind=kind)
+        end = max(trace.times[-1] + trace.aperture / 2 for trace in traces.values())
+        inputs = {node: _held(pulse, end) for node, pulse in pulses.items()}
+        return Shot(index, {}, traces, inputs, plan.stage, kind)
+
+    def rehearse(self) -> None:
+        """Read each sensor and have it accept the experiment's sampling. No actuator is armed."""
+        given = self._campaign.experiment
+        sampling = Sampling({}, self.width, given.interval or 1.0, given.samples or 1)
+
+        def attempt(_redone: bool) -> None:
+            self._firing.read_now()
+            self._firing.arm_sensors(sampling, self._spans())
+
+        self._devices.retrying(attempt, "trying the sensors")
+        self.make_safe()
+
+    def make_safe(self) -> None:
+        """Put every actuator at zero. A RigError names those that did not confirm it."""
+        self._devices.make_safe()
+
+    def move_probe(self, node: str | None) -> None:
+        """Have the probe put on a node, or with None on ground."""
+        nodes = self._campaign.model.nodes
+        if node is not None and node not in nodes:
+            raise InputError(f'There is no node "{node}" to probe. {did_you_mean(node, nodes)}')
+        if self.simulator:
+            self.simulator.move_probe(node)
+        else:
+            self.make_safe()  # hands are about to enter the rig
+            self._ask(
+                f'Clip the probe onto node "{node}".' if node else "Clip the probe to ground."
+            )
+        self._probed = node
+
+    def _spans(self) -> dict[str, Range | None]:
+        spans = {node: self._campaign.limit(node) for node in self._campaign.model.measured}
+        return spans | {PROBE: self._campaign.limit(self._probed) if self._probed else None}
+
+    def _width_for(self, plan: ShotPlan) -> float:
+        """For impulses in a campaign of steps, or ideal ones."""
+        spans = {node: (area, area) for node, area in plan.impulses.items() if math.isfinite(area)}
+        return self._campaign.experiment.pulse or self._reach.shortest_width(spans)
+
+    def _ask_to_reset(self, message: str) -> None:
+        if self.simulator:
+            self.simulator.reset()
+        else:
+            self._ask(message)
+
+    def _ask(self, message: str) -> None:
+        if self._prompt is None:
+            raise RigError(
+                f'The operator must act ("{message}"), but there is nobody to ask. Pass `prompt`, '
+                "or choose a [reset] method that needs no operator."
+            )
+        self._prompt(message)
+
+    def _flag_limit(self, node: str, trace: Trace) -> Trace:
+        limit = None if node == PROBE else self._campaign.limit(node)
+        if limit is None:
+            return trace
+        states = trace.values
+        if self._calibration and (sensor := self._calibration.sensors.get(node)):
+            states = states - (sensor.offset.value if sensor.offset else 0.0)
+            states = states / (sensor.gain.value if sensor.gain else 1.0)
+        # A node at rest straddles a bound of zero; dropping one side of its noise would be a bias.
+        past = np.flatnonzero((states < (limit[0] or -np.inf)) | (states > (limit[1] or np.inf)))
+        return replace(trace, flags={**trace.flags, "limit": past}) if len(past) else trace
+
+
+def _held(pulse: Pulse, end: float) -> HeldInput:
+    """A drive as a step, with its end only if a sample saw that."""
+    count = 2 if pulse.start + pulse.width < end else 1
+    times, levels = [pulse.start, pulse.start + pulse.width], [pulse.area / pulse.width, 0.0]
+    return HeldInput(np.array(times[:count]), np.array(levels[:count]))
+
+
+def _harmless(callback: Callable[..., None] | None) -> Callable[..., None]:
+    """A log on a full disk must not stand between an actuator and its safe state."""
+
+    def call(*arguments: Any) -> None:
+        with suppress(Exception):
+            if callback:
+                callback(*arguments)
+
+    return call
+
+
+@contextmanager
+def open_rig(
+    campaign: Campaign,
+    *,
+    emulate: bool = False,
+    calibration: Calibration | None = None,
+    prompt: Callable[[str], None] | None = None,
+    cancel: threading.Event | None = None,
+    log: Callable[[str], None] | None = None,
+    on_device: Callable[[str, Status, str], None] | None = None,
+    probe: bool = False,
+) -> Iterator[Rig]:
+    """Connect the campaign's devices. Every way out first puts each actuator at zero.
+
+    `prompt` blocks until the operator has acted. Setting `cancel` ends any wait with `Interrupted`.
+    With `probe`, each shot also holds the probe's trace, under the key `Rig.PROBE`.
+    """
+    log = _harmless(log)
+    with ExitStack() as stack:
+        if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:  # which would skip all clean-up
+            stack.enter_context(on_termination(interrupt))
+        parts = assemble(campaign, stack, cancel, log, emulate=emulate, probe=probe)
+        devices = Devices(parts.drivers, parts.wiring, parts.clock, log, _harmless(on_device))
+        stack.callback(devices.close)
+        try:
+            devices.connect()
+            yield Rig(campaign, parts, devices, calibration, prompt, log)
+        except BaseException as error:
+            try:
+                devices.make_safe()
+            except RigError as unsafe:
+                if isinstance(error, LabnetError | KeyboardInterrupt):
+                    raise RigError(f"{error} {unsafe}".strip()) from error
+                error.add_note(str(unsafe))
+            raise
+        devices.make_safe()
+
+
+def try_rig(campaign: Campaign, *, emulate: bool = False) -> dict[str, str]:
+    """Connect, check the settings and read each sensor, without firing. Returns the identities."""
+    with open_rig(campaign, emulate=emulate) as rig:
+        rig.rehearse()
+        return rig.identities

@@ -1,0 +1,1 @@
+"""The network's states and their sensitivities, to a tolerance."""
