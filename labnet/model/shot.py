@@ -32,7 +32,7 @@ class Pulse:
     """An input of `area / width` from `start` to `start + width`; a jump if the width is 0."""
 
     area: float  # NaN: an unknown initial state, which the fit estimates
-    start: float = 0.0
+    start: float = 0.0  # NaN: an unknown lag, which the fit estimates
     width: float = 0.0
 
 
@@ -52,6 +52,7 @@ class Trace:
     values: Floats  # NaN: a missing sample
     aperture: float = 0.0
     flags: Mapping[str, Indices] = field(default_factory=dict)  # why not to fit -> which samples
+    sd: Floats | None = None  # each sample's known standard deviation; NaN where it is not known
 
     @property
     def usable(self) -> Mask:
@@ -72,3 +73,6 @@ class Shot:
     inputs: Mapping[str, HeldInput] = field(default_factory=dict)
     stage: int | None = None
     kind: ShotKind = "design"
+    # Further pulses, in time order, each with a known area and a known start at t = 0 or later.
+    # They add to `pulses`, in which their node need not be.
+    doses: Mapping[str, tuple[Pulse, ...]] = field(default_factory=dict)
