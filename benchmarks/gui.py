@@ -28,9 +28,9 @@ from labnet.campaign.examples import packaged_examples
 from labnet_drivers.simulation.device import SimulatedDevice
 from labnet_gui.app import sharing_the_interpreter
 from labnet_gui.editor.draft import Snapshot
+from labnet_gui.parts.tasks import post
 from labnet_gui.preferences import Preferences
 from labnet_gui.startup import create_application
-from labnet_gui.tasks import post
 from labnet_gui.window import MainWindow
 
 

@@ -15,10 +15,11 @@ from shiboken6 import isValid
 from labnet.errors import InputError, Interrupted
 from labnet.rig.signals import on_termination
 from labnet.storage.run_writer import require_free
-from labnet_gui import dialogs, theme
+from labnet_gui import theme
 from labnet_gui.editor.draft import Snapshot
 from labnet_gui.editor.request import Request
 from labnet_gui.opening import read_file
+from labnet_gui.parts import dialogs
 from labnet_gui.preferences import Preferences
 from labnet_gui.startup import create_application
 from labnet_gui.window import MainWindow

@@ -10,8 +10,8 @@ from PySide6.QtCore import Qt
 from PySide6.QtGui import QAction, QActionGroup, QKeySequence
 from PySide6.QtWidgets import QMenu, QMessageBox, QSizePolicy, QToolButton, QWidget
 
-from labnet_gui import dialogs
-from labnet_gui.widgets import row
+from labnet_gui.parts import dialogs
+from labnet_gui.parts.widgets import row
 
 if TYPE_CHECKING:
     from labnet_gui.window import MainWindow

@@ -10,8 +10,8 @@ from PySide6.QtWidgets import QWidget
 from labnet.campaign.examples import packaged_examples
 from labnet.campaign.text import read_toml
 from labnet_gui import theme
-from labnet_gui.listing import Listing
-from labnet_gui.widgets import Label, Part, card, column, row
+from labnet_gui.parts.listing import Listing
+from labnet_gui.parts.widgets import Label, Part, card, column, row
 
 _ABOUT = "Find the edge functions of a physical network from the signals at its sinks."
 

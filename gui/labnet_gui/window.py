@@ -4,26 +4,25 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from PySide6.QtCore import QEvent
 from PySide6.QtGui import QCloseEvent, QIcon
 from PySide6.QtWidgets import QDialog, QMainWindow, QStackedWidget, QTabBar
 
 from labnet.campaign.examples import packaged_examples
 from labnet.errors import InputError
-from labnet.pacing import in_front
-from labnet_gui import chrome, dialogs, theme
-from labnet_gui.campaign_files import CampaignFiles
+from labnet_gui import chrome, theme
 from labnet_gui.editor.draft import STARTER, Draft, Snapshot
+from labnet_gui.editor.files import CampaignFiles
 from labnet_gui.editor.page import SetupPage
-from labnet_gui.import_dialog import ImportDialog
+from labnet_gui.importing.dialog import ImportDialog
+from labnet_gui.live.control import RunControl
 from labnet_gui.live.page import RunPage
 from labnet_gui.live.pictures import Subject
 from labnet_gui.opening import read_file
+from labnet_gui.parts import dialogs
+from labnet_gui.parts.tasks import run_in_background
+from labnet_gui.parts.widgets import ElidedLabel, button
 from labnet_gui.preferences import Preferences
-from labnet_gui.run_control import RunControl
-from labnet_gui.tasks import run_in_background
 from labnet_gui.welcome import WelcomePage
-from labnet_gui.widgets import ElidedLabel, button
 
 HOME, SETUP, RUN = range(3)
 DEMO = "diamond"
@@ -174,12 +173,6 @@ class MainWindow(QMainWindow):
         for dialog in self.findChildren(QDialog):
             dialog.reject()
         self._update_controls()
-
-    def event(self, event: QEvent) -> bool:
-        if event.type() != QEvent.Type.UpdateRequest:
-            return super().event(event)
-        with in_front():  # every widget repaints within this one event
-            return super().event(event)
 
     def closeEvent(self, event: QCloseEvent) -> None:
         if not self.runs.acquisition and (self._closing or not self._has_edits()):

@@ -8,7 +8,7 @@ from labnet.campaign import Calibration
 from labnet.rig.rig import Rig
 from labnet_gui import theme
 from labnet_gui.app import sharing_the_interpreter
-from labnet_gui.calibration_dialog import CalibrationDialog
+from labnet_gui.calibration.dialog import CalibrationDialog
 
 
 def wait(condition):

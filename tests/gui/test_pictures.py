@@ -16,9 +16,9 @@ from labnet import Campaign
 from labnet.identification.result import Result
 from labnet.model.shot import HeldInput, Pulse, Shot, Trace
 from labnet_gui import theme
-from labnet_gui.diagram import Diagram
-from labnet_gui.listing import Listing
+from labnet_gui.drawing.diagram import Diagram
 from labnet_gui.live.pictures import Subject, envelope, error_point, picture_edges, picture_shot
+from labnet_gui.parts.listing import Listing
 
 LINE = Campaign(
     network={"edges": ["a -> b"], "dictionary": ["x"]}, simulation={"edges": {"a -> b": "2*x"}}

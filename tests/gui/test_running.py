@@ -17,7 +17,7 @@ from labnet.storage.run import Run
 from labnet_drivers.simulation.device import SimulatedDevice
 from labnet_firmware_sim.bench import Bench
 from labnet_gui import window as window_module
-from labnet_gui.import_dialog import ImportDialog
+from labnet_gui.importing.dialog import ImportDialog
 from labnet_gui.preferences import Preferences
 
 

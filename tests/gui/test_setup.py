@@ -192,7 +192,7 @@ def test_advice_comes_from_the_guess_and_goes_with_an_edit(user):
 
 
 def test_calibration_opens_from_the_devices_tab(user):
-    from labnet_gui.calibration_dialog import CalibrationDialog
+    from labnet_gui.calibration.dialog import CalibrationDialog
 
     user.open()
     user.tab(user.setup.tabs, "Devices")

@@ -8,11 +8,11 @@ from PySide6.QtWidgets import QPlainTextEdit, QTabWidget, QWidget
 
 import labnet
 from labnet.structure.stages import Stage
-from labnet_gui import dialogs
 from labnet_gui.editor.request import Request, Verdict, require_column
-from labnet_gui.listing import Listing
-from labnet_gui.tasks import Latest
-from labnet_gui.widgets import Label, Message, button, column, duration, row
+from labnet_gui.parts import dialogs
+from labnet_gui.parts.listing import Listing
+from labnet_gui.parts.tasks import Latest
+from labnet_gui.parts.widgets import Label, Message, button, column, duration, row
 
 _ABOUT_ADVICE = (
     "Forecasts each edge's error, and recommends a horizon and the extra sensor that would help "

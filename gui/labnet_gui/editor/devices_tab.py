@@ -12,7 +12,7 @@ from labnet_gui.editor import topology
 from labnet_gui.editor.binding import NUMBER, PAIRS, TEXT, Binding, bind, fixed
 from labnet_gui.editor.draft import Draft, Key, put
 from labnet_gui.editor.fields import Table, form
-from labnet_gui.widgets import Label, Message, button, column, row
+from labnet_gui.parts.widgets import Label, Message, button, column, row
 
 DEVICES = ("devices",)
 _OWN_COLUMNS = DeviceSection.model_fields.keys() - {"trigger"}

@@ -8,7 +8,7 @@ from labnet_gui.editor import topology
 from labnet_gui.editor.binding import RANGE, Binding, bind, fixed, switch
 from labnet_gui.editor.draft import Draft
 from labnet_gui.editor.fields import Table, form
-from labnet_gui.widgets import Label, column
+from labnet_gui.parts.widgets import Label, column
 
 
 def experiment_tab(draft: Draft) -> QWidget:

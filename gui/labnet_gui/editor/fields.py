@@ -22,8 +22,8 @@ from labnet.errors import InputError
 from labnet_gui import theme
 from labnet_gui.editor.binding import Binding
 from labnet_gui.editor.draft import Draft, Key
-from labnet_gui.listing import EdgeDelegate
-from labnet_gui.widgets import ElidedLabel, Label, Message, column, restyle, row, tooltip
+from labnet_gui.parts.listing import EdgeDelegate
+from labnet_gui.parts.widgets import ElidedLabel, Label, Message, column, restyle, row, tooltip
 
 Index = QModelIndex | QPersistentModelIndex
 Role = Qt.ItemDataRole

@@ -8,7 +8,7 @@ from labnet_gui.editor import topology
 from labnet_gui.editor.binding import PAIRS, RANGE, TERMS, TEXT, Binding, bind, fixed
 from labnet_gui.editor.draft import Draft, put
 from labnet_gui.editor.fields import Table, form
-from labnet_gui.widgets import Label, button, column, row
+from labnet_gui.parts.widgets import Label, button, column, row
 
 
 def dictionary_fields(draft: Draft) -> list[tuple[str, Binding, str]]:

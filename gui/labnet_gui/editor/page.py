@@ -9,8 +9,7 @@ from PySide6.QtWidgets import QApplication, QComboBox, QScrollArea, QTabWidget, 
 from labnet.campaign import Campaign
 from labnet.errors import InputError
 from labnet.structure.stages import Stage
-from labnet_gui import dialogs
-from labnet_gui.diagram import Diagram
+from labnet_gui.drawing.diagram import Diagram
 from labnet_gui.editor import topology
 from labnet_gui.editor.check_panel import CheckPanel
 from labnet_gui.editor.devices_tab import DevicesTab
@@ -19,9 +18,10 @@ from labnet_gui.editor.experiment_tab import experiment_tab, simulation_tab
 from labnet_gui.editor.fields import Editor, Field, blame_editors, key_of
 from labnet_gui.editor.network_tab import NetworkTab
 from labnet_gui.editor.request import MODES, Request, Verdict
-from labnet_gui.file_field import FileField
-from labnet_gui.tasks import Latest, run_in_background
-from labnet_gui.widgets import Label, button, card, column, row, split
+from labnet_gui.parts import dialogs
+from labnet_gui.parts.file_field import FileField
+from labnet_gui.parts.tasks import Latest, run_in_background
+from labnet_gui.parts.widgets import Label, button, card, column, row, split
 
 _TYPING_PAUSE_MS = 200
 _TITLES = ("Network", "Experiment", "Devices", "Simulation")
@@ -122,7 +122,7 @@ class SetupPage(QWidget):
         request = self.request()
 
         def open_dialog(campaign: Campaign) -> None:
-            from labnet_gui.calibration_dialog import CalibrationDialog
+            from labnet_gui.calibration.dialog import CalibrationDialog
 
             self._use_rig(False)  # from here on, the dialog's being modal keeps the rig free
             folder = self.draft.path and self.draft.path.parent

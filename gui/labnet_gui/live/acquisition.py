@@ -10,9 +10,8 @@ from labnet.acquisition import events
 from labnet.acquisition.scheduler import Scheduler
 from labnet.acquisition.session import Prompt
 from labnet.errors import Interrupted
-from labnet.pacing import in_front
 from labnet_gui.live.pictures import Subject
-from labnet_gui.tasks import post, run_in_background
+from labnet_gui.parts.tasks import post, run_in_background
 
 Prepare = Callable[[Prompt], tuple[Scheduler, Subject]]
 
@@ -90,7 +89,6 @@ class Acquisition(QObject):
             self._news.pop(key, None)
             self._news[key] = event
 
-    @in_front()
     def _deliver(self) -> None:
         with self._lock:
             news, self._news = self._news, {}

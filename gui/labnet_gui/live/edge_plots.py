@@ -9,12 +9,11 @@ from PySide6.QtCore import QSize, Qt, QTimer
 from PySide6.QtGui import QResizeEvent, QWheelEvent
 from PySide6.QtWidgets import QCheckBox, QGraphicsPathItem, QGridLayout, QScrollBar, QWidget
 
-from labnet.pacing import in_front
 from labnet_gui import theme
-from labnet_gui.live.legend import Legend
+from labnet_gui.drawing.legend import Legend
+from labnet_gui.drawing.plot import Plot, Stroke, padded, pen
 from labnet_gui.live.pictures import EdgePicture
-from labnet_gui.plot import Plot, Stroke, padded, pen
-from labnet_gui.widgets import ElidedLabel, Label, column, row
+from labnet_gui.parts.widgets import ElidedLabel, Label, column, row
 
 _SMALLEST = QSize(215, 150)
 _MOST_COLUMNS = _MOST_ROWS = 3
@@ -123,7 +122,6 @@ class EdgePlots(QWidget):
         has_truth = any(np.isfinite(edge.truth).any() for edge in self.edges[:1])
         self.legend.set_entries(entries + [("truth", look.text, "dashed")] * has_truth)
 
-    @in_front()
     def _draw_next(self) -> None:
         if not self._stale:
             self._turns.stop()

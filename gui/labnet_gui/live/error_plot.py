@@ -7,10 +7,10 @@ import pyqtgraph as pg
 from PySide6.QtWidgets import QWidget
 
 from labnet_gui import theme
-from labnet_gui.live.legend import Legend
+from labnet_gui.drawing.legend import Legend
+from labnet_gui.drawing.plot import Plot, Stroke, padded, pen
 from labnet_gui.live.pictures import ErrorPoint
-from labnet_gui.plot import Plot, Stroke, padded, pen
-from labnet_gui.widgets import column
+from labnet_gui.parts.widgets import column
 
 _MOST_POINTS = 200
 

@@ -10,7 +10,7 @@ from PySide6.QtWidgets import QPlainTextEdit, QTabWidget
 from labnet.formats.exports.summary import figures_of, warnings_of
 from labnet.identification.result import Result
 from labnet.storage.run import LogEntry
-from labnet_gui.listing import Listing
+from labnet_gui.parts.listing import Listing
 
 _MOST_LINES = 2000
 

@@ -12,11 +12,11 @@ from labnet.errors import LabnetError
 from labnet.identification.result import Method, Result
 from labnet.model.shot import Shot
 from labnet.storage.run import LogEntry, Run
-from labnet_gui import dialogs
 from labnet_gui.live.identify_dialog import Fitting
 from labnet_gui.live.page import RunPage
 from labnet_gui.live.pictures import ErrorPoint, Subject, error_point
-from labnet_gui.tasks import Latest
+from labnet_gui.parts import dialogs
+from labnet_gui.parts.tasks import Latest
 
 _POLL_MS = 400
 _CURVE_POINTS = 12

@@ -10,15 +10,15 @@ from labnet.campaign import Campaign
 from labnet.campaign.given import as_calibration
 from labnet.identification.result import Result
 from labnet.storage.run import Run
-from labnet_gui import dialogs
 from labnet_gui.editor.binding import Binding, fixed
 from labnet_gui.editor.draft import Draft, Snapshot
 from labnet_gui.editor.fields import Editor, Table, blame_editors, form
 from labnet_gui.editor.network_tab import dictionary_cell, dictionary_fields
-from labnet_gui.file_field import FileField
 from labnet_gui.live.pictures import Subject
-from labnet_gui.tasks import Latest
-from labnet_gui.widgets import Label, Message, button, column, row
+from labnet_gui.parts import dialogs
+from labnet_gui.parts.file_field import FileField
+from labnet_gui.parts.tasks import Latest
+from labnet_gui.parts.widgets import Label, Message, button, column, row
 
 Fitting = Callable[[], tuple[Run, Result]]  # the run as the fit saw it, and what the fit found
 

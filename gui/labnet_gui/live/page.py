@@ -7,11 +7,9 @@ from PySide6.QtWidgets import QWidget
 from labnet.acquisition import events
 from labnet.identification.result import Result
 from labnet.model.shot import Shot
-from labnet.pacing import in_front
 from labnet.storage.run import Run
 from labnet.structure.stages import stages
-from labnet_gui import dialogs
-from labnet_gui.diagram import Diagram
+from labnet_gui.drawing.diagram import Diagram
 from labnet_gui.live.edge_plots import EdgePlots
 from labnet_gui.live.error_plot import ErrorPlot
 from labnet_gui.live.findings import Coefficients, Reports, coefficient_rows, headline
@@ -26,8 +24,9 @@ from labnet_gui.live.pictures import (
 )
 from labnet_gui.live.shot_browser import ShotBrowser
 from labnet_gui.live.status_bar import StatusBar
-from labnet_gui.tasks import Latest
-from labnet_gui.widgets import Label, Message, card, column, counted, row, split
+from labnet_gui.parts import dialogs
+from labnet_gui.parts.tasks import Latest
+from labnet_gui.parts.widgets import Label, Message, card, column, counted, row, split
 
 
 class _Estimate(NamedTuple):
@@ -136,7 +135,6 @@ class RunPage(QWidget):
     def show_failure(self, error: Exception) -> None:
         self.banner.say(dialogs.describe(error))
 
-    @in_front()
     def _draw_estimate(self, estimate: _Estimate) -> None:
         self.edges.show_edges(estimate.edges)
         self.coefficients.show_rows(estimate.rows)

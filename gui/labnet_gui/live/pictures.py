@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
+from labnet.pacing import in_front
 from scipy.interpolate import CubicSpline
 
 from labnet.campaign import Campaign
@@ -18,7 +19,6 @@ from labnet.identification.result import EdgeFunction, Result
 from labnet.model.formulas.expression import Expression
 from labnet.model.network import Network
 from labnet.model.shot import Floats, HeldInput, Pulse, Range, Shot, ShotPlan, Trace
-from labnet.pacing import in_front
 
 _CURVE_POINTS = 120
 _KNOTS = 500

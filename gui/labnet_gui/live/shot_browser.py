@@ -12,8 +12,8 @@ from labnet.model.shot import Shot
 from labnet.storage.run import Run
 from labnet_gui.live.pictures import ShotPicture, Subject, picture_shot, shot_so_far
 from labnet_gui.live.trace_view import TraceView
-from labnet_gui.tasks import Latest
-from labnet_gui.widgets import ElidedLabel, Label, column, row
+from labnet_gui.parts.tasks import Latest
+from labnet_gui.parts.widgets import ElidedLabel, Label, column, row
 
 
 class ShotBrowser(QWidget):

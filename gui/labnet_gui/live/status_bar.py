@@ -3,7 +3,7 @@
 from PySide6.QtWidgets import QProgressBar, QWidget
 
 from labnet.acquisition.events import DeviceStatus
-from labnet_gui.widgets import Label, counted, duration, row, tooltip
+from labnet_gui.parts.widgets import Label, counted, duration, row, tooltip
 
 _TONES = {
     "finished": "good",

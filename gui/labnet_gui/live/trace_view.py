@@ -8,12 +8,11 @@ import pyqtgraph as pg
 from PySide6.QtWidgets import QComboBox, QWidget
 
 from labnet.model.shot import Floats, Shot
-from labnet.pacing import in_front
 from labnet_gui import theme
-from labnet_gui.live.legend import Legend
+from labnet_gui.drawing.legend import Legend
+from labnet_gui.drawing.plot import Plot, Stroke, padded, pen
 from labnet_gui.live.pictures import ShotPicture, Subject, envelope
-from labnet_gui.plot import Plot, Stroke, padded, pen
-from labnet_gui.widgets import column
+from labnet_gui.parts.widgets import column
 
 Line = tuple[Floats, Floats]
 
@@ -94,7 +93,6 @@ class TraceView(QWidget):
         self.residuals.reset_view()
         self.traces.reset_view()
 
-    @in_front()
     def show_picture(self, picture: ShotPicture) -> None:
         if self.picture and self.picture.shot.index != picture.shot.index:
             self._earlier.appendleft(self.picture.shot)

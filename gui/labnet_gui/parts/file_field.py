@@ -5,8 +5,8 @@ from pathlib import Path
 from PySide6.QtCore import Signal
 from PySide6.QtWidgets import QLineEdit, QWidget
 
-from labnet_gui import dialogs
-from labnet_gui.widgets import Label, button, row
+from labnet_gui.parts import dialogs
+from labnet_gui.parts.widgets import Label, button, row
 
 
 class FileField(QWidget):

@@ -7,7 +7,7 @@ from PySide6.QtGui import QColor, QPainter, QPaintEvent
 from PySide6.QtWidgets import QWidget
 
 from labnet_gui import theme
-from labnet_gui.plot import pen
+from labnet_gui.drawing.plot import pen
 
 _MARKS = {"o": "●", "s": "■", "t1": "▲", "d": "◆", "x": "×"}
 _SWATCH = 22

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from PySide6.QtCore import QObject, Signal
 
-from labnet_gui import dialogs
 from labnet_gui.editor.draft import Snapshot
 from labnet_gui.editor.page import SetupPage
+from labnet_gui.parts import dialogs
+from labnet_gui.parts.tasks import run_in_background
 from labnet_gui.preferences import Preferences, unused_run_path
-from labnet_gui.tasks import run_in_background
 
 Then = Callable[[], object]
 

@@ -22,8 +22,8 @@ from PySide6.QtWidgets import QWidget
 from labnet.model.network import Network
 from labnet.structure.layout import layered_positions
 from labnet_gui import theme
-from labnet_gui.diagram_geometry import Geometry
-from labnet_gui.widgets import tooltip
+from labnet_gui.drawing.diagram_geometry import Geometry
+from labnet_gui.parts.widgets import tooltip
 
 _KEY_HEIGHT = 20
 

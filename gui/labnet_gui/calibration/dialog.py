@@ -15,11 +15,11 @@ from labnet.errors import InputError, Interrupted, LabnetError
 from labnet_calibration import Progress, SkipStep, calibrate
 from labnet_calibration.output import save
 from labnet_calibration.steps import plan_steps, skipped_steps, steps_to_measure, typed_values
-from labnet_gui import dialogs
-from labnet_gui.calibration_page import StepPage
-from labnet_gui.listing import Listing
-from labnet_gui.tasks import post, run_in_background
-from labnet_gui.widgets import Label, Message, button, card, column, row, split
+from labnet_gui.calibration.step_page import StepPage
+from labnet_gui.parts import dialogs
+from labnet_gui.parts.listing import Listing
+from labnet_gui.parts.tasks import post, run_in_background
+from labnet_gui.parts.widgets import Label, Message, button, card, column, row, split
 
 _WELCOME = (
     "Calibration drives one node at a time, within the campaign's amplitude and limit, while a "

@@ -16,7 +16,7 @@ from PySide6.QtWidgets import (
     QToolTip,
 )
 
-from labnet_gui.widgets import elide, tooltip
+from labnet_gui.parts.widgets import elide, tooltip
 
 
 class EdgeDelegate(QStyledItemDelegate):

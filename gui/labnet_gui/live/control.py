@@ -13,14 +13,14 @@ from labnet.acquisition.scheduler import Scheduler
 from labnet.acquisition.session import Prompt
 from labnet.errors import Interrupted
 from labnet.storage.run import Run
-from labnet_gui import dialogs
 from labnet_gui.editor.request import Request
 from labnet_gui.live.acquisition import Acquisition, Prepare
 from labnet_gui.live.follower import Follower
 from labnet_gui.live.identify_dialog import Fitting, IdentifyDialog
 from labnet_gui.live.page import RunPage
 from labnet_gui.live.pictures import Subject
-from labnet_gui.tasks import run_in_background
+from labnet_gui.parts import dialogs
+from labnet_gui.parts.tasks import run_in_background
 
 
 class RunControl(QObject):

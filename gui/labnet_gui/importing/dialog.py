@@ -6,12 +6,12 @@ from pathlib import Path
 from PySide6.QtWidgets import QDialog, QWidget
 
 from labnet.campaign import Calibration, Campaign
-from labnet_gui import dialogs
 from labnet_gui.editor.draft import Snapshot
-from labnet_gui.file_field import FileField, align
+from labnet_gui.parts import dialogs
+from labnet_gui.parts.file_field import FileField, align
+from labnet_gui.parts.tasks import run_in_background
+from labnet_gui.parts.widgets import Label, Message, button, column, row
 from labnet_gui.preferences import unused_run_path
-from labnet_gui.tasks import run_in_background
-from labnet_gui.widgets import Label, Message, button, column, row
 
 _TABLES = "Shots tables (*.csv *.tsv *.txt);;All files (*)"
 _ABOUT = (

@@ -13,9 +13,9 @@ from labnet.errors import InputError
 from labnet_calibration.output import format_value
 from labnet_calibration.steps import Chart, Report, Step, parse_typed
 from labnet_gui import theme
-from labnet_gui.listing import Listing
-from labnet_gui.plot import Plot, pen
-from labnet_gui.widgets import ElidedLabel, Label, Message, column, elide, restyle
+from labnet_gui.drawing.plot import Plot, pen
+from labnet_gui.parts.listing import Listing
+from labnet_gui.parts.widgets import ElidedLabel, Label, Message, column, elide, restyle
 
 _MOST_POINTS = 5000
 

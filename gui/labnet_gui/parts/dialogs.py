@@ -8,7 +8,7 @@ from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QDialog, QFileDialog, QMessageBox, QWidget
 
 from labnet.errors import LabnetError
-from labnet_gui.widgets import restyle
+from labnet_gui.parts.widgets import restyle
 
 CAMPAIGNS = "Campaigns (*.toml)"
 CALIBRATIONS = "Calibrations (*.toml);;All files (*)"

@@ -1,0 +1,1 @@
+"""Making a run from a lab's own files."""
