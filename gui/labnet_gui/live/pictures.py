@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
-from labnet.pacing import in_front
 from scipy.interpolate import CubicSpline
 
 from labnet.campaign import Campaign
@@ -66,7 +65,6 @@ class ShotPicture:
         return replace(self, model=earlier.model, residuals=residuals)
 
 
-@in_front()
 def picture_shot(shot: Shot, result: Result | None) -> ShotPicture:
     left_out, used = {}, {}
     for node, trace in shot.traces.items():
