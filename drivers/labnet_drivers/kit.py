@@ -3,6 +3,7 @@
 from labnet.campaign.section import Section
 from labnet.errors import InputError, RigError, WireFault
 from labnet.model.shot import Pulse, Range, Trace
+from labnet.rig.description import Description, Terminals, about
 from labnet.rig.protocols import (
     Actuator,
     Clock,
@@ -24,6 +25,7 @@ from labnet_drivers.transports.serial_line import SerialLine
 __all__ = [
     "Actuator",
     "Clock",
+    "Description",
     "Device",
     "DeviceContext",
     "Drive",
@@ -38,10 +40,12 @@ __all__ = [
     "Section",
     "Sensor",
     "SerialLine",
+    "Terminals",
     "Trace",
     "TriggerPort",
     "Watched",
     "WireFault",
+    "about",
     "check_driver",
     "read_options",
 ]

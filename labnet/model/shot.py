@@ -34,6 +34,9 @@ class Pulse:
     area: float  # NaN: an unknown initial state, which the fit estimates
     start: float = 0.0  # NaN: an unknown lag, which the fit estimates
     width: float = 0.0
+    # The standard deviation of each edge's time, where a computer timed it. The level is exact and
+    # the two edges are independent, so the area is uncertain by sqrt(2) * jitter / width of itself.
+    jitter: float = 0.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -42,6 +45,7 @@ class HeldInput:
 
     times: Floats
     levels: Floats
+    jitter: float = 0.0  # the standard deviation of each of the times
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -52,6 +56,7 @@ class Trace:
     values: Floats  # NaN: a missing sample
     aperture: float = 0.0
     flags: Mapping[str, Indices] = field(default_factory=dict)  # why not to fit -> which samples
+    jitter: float = 0.0  # the standard deviation of each of the times
     sd: Floats | None = None  # each sample's known standard deviation; NaN where it is not known
 
     @property

@@ -125,8 +125,8 @@ class Firing:
                 delivered = actuator.delivered()
             for node, wire in _of(name, self._wiring.outputs).items():
                 if (pulse := delivered.get(wire.channel)) and pulse.area:
-                    start = float(pulse.start + shifts[name])
-                    pulses[node] = Pulse(float(pulse.area * wire.scale), start, float(pulse.width))
+                    area, start = pulse.area * wire.scale, pulse.start + shifts[name]
+                    pulses[node] = Pulse(*map(float, (area, start, pulse.width, pulse.jitter)))
         return pulses
 
 
@@ -147,7 +147,7 @@ def _converted(trace: Trace, scale: float, shift: float) -> Trace:
     if shift:
         times = np.round(times + shift, _DIGITS) + 0.0
     flags = {why: np.asarray(at, dtype=np.intp) for why, at in trace.flags.items() if len(at)}
-    return Trace(times, values * scale, trace.aperture, flags)
+    return Trace(times, values * scale, trace.aperture, flags, jitter=float(trace.jitter))
 
 
 def _joined(parts: Sequence[Trace]) -> Trace:
@@ -164,4 +164,5 @@ def _joined(parts: Sequence[Trace]) -> Trace:
             )
             for why in dict.fromkeys(why for part in parts for why in part.flags)
         },
+        jitter=math.sqrt(np.average([part.jitter**2 for part in parts], weights=np.diff(starts))),
     )

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
-from labnet.model.shot import Pulse, Range, Trace
+from labnet.model.shot import HeldInput, Pulse, Range, Trace
 
 
 class Clock(Protocol):
@@ -73,6 +73,15 @@ class Sampling:
     count: int
 
 
+@dataclass(frozen=True)
+class WaveformLimits:
+    """What a player can take for each channel. The levels' range is its `reach`."""
+
+    levels: int  # the most in one waveform, not counting the zero that ends it
+    shortest: float  # the least time between two changes of level, in seconds
+    longest: float  # the latest that a waveform may end
+
+
 @runtime_checkable
 class Device(Protocol):
     trigger: TriggerPort
@@ -109,6 +118,26 @@ class Actuator(Device, Protocol):
 
 
 @runtime_checkable
+class WaveformPlayer(Actuator, Protocol):
+    """An actuator that can play several levels in a row. Optional: others play pulses and steps.
+
+    A waveform's times rise from 0 or later, and its last level is 0. A shot goes as with a drive,
+    with `arm_waveforms` in place of `arm_drive`, and `played` in place of `delivered`.
+    """
+
+    def waveform_limits(self) -> WaveformLimits: ...
+
+    def arm_waveforms(self, waveforms: Mapping[int, HeldInput], *, wired: bool) -> None:
+        """Prepare one for each channel; others stay idle. Beyond its limits is an InputError."""
+
+    def cut_short(self) -> None:
+        """Zero every output now. The device's own sampling goes on, and `played` may follow."""
+
+    def played(self) -> Mapping[int, HeldInput]:
+        """Wait for the end, and report the true times and levels, up to any cut and ending at 0."""
+
+
+@runtime_checkable
 class Sensor(Device, Protocol):
     def read_now(self) -> Mapping[int, float]:
         """One reading of each input channel."""
@@ -140,6 +169,19 @@ class Watched(Protocol):
 
     def keep_alive(self) -> float:
         """Talk to the device if that is due, and return the seconds until it next is (or inf)."""
+
+
+@runtime_checkable
+class SoftwareTimed(Protocol):
+    """A device whose edges and samples the computer times, on the rig's own clock."""
+
+    jitter: float  # the standard deviation of an edge's time, as measured on connecting
+
+
+@runtime_checkable
+class Cautious(Protocol):
+    def cautions(self, width: float, interval: float | None) -> Sequence[str]:
+        """What to tell the operator before the first shot, given its drive and its sampling."""
 
 
 class Simulator(Protocol):

@@ -7,6 +7,7 @@ from typing import Any
 
 from labnet.campaign.hardware import DeviceSection
 from labnet.errors import InputError, RigError, did_you_mean
+from labnet.rig.description import Description
 from labnet.rig.protocols import Clock, DeviceContext
 
 DRIVERS, EMULATORS = "labnet.drivers", "labnet.emulators"
@@ -39,6 +40,14 @@ def load_driver(device: str, driver: str) -> Any:
             key=f"devices.{device}.driver",
         )
     return _load(_installed(DRIVERS)[driver])
+
+
+def describe(driver: str) -> Description | None:
+    """The driver's options and wiring, or None if it does not state them. Touches no device."""
+    if driver not in _installed(DRIVERS):
+        raise InputError(f'There is no driver "{driver}". {did_you_mean(driver, driver_names())}')
+    description = getattr(_load(_installed(DRIVERS)[driver]), "description", None)
+    return description if isinstance(description, Description) else None
 
 
 def load_emulator(device: str, driver: str) -> Any:

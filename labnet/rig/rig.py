@@ -3,7 +3,7 @@
 import math
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any, get_args
@@ -54,6 +54,7 @@ class Rig:
         self._probed: str | None = None
         self.drivers, self.wiring = parts.drivers, parts.wiring
         self.kind, self.clock = parts.kind, parts.clock
+        self.reset_method = parts.reset[0]
         self.width, self.ranges = self._reach.width, self._reach.ranges
         self.identities = {
             name: devices.identities[name]
@@ -129,6 +130,21 @@ class Rig:
         inputs = {node: _held(pulse, end) for node, pulse in pulses.items()}
         return Shot(index, {}, traces, inputs, plan.stage, kind)
 
+    def read(self) -> dict[str, float]:
+        """One raw reading of each sensor. Nothing is armed."""
+        readings = self._devices.retrying(lambda _: self._firing.read_now(), "reading the sensors")
+        if self.simulator:
+            self.simulator.check()
+        return readings
+
+    def reset(self) -> None:
+        """Return the network to rest, as before a shot, but without judging the outcome."""
+        self._devices.retrying(lambda _: self._reset(check=False), "resetting")
+
+    def shortest_width(self, spans: Mapping[str, Range]) -> float:
+        """The shortest pulse in which the actuators deliver impulses within these spans."""
+        return self._reach.shortest_width(spans)
+
     def rehearse(self) -> None:
         """Read each sensor and have it accept the experiment's sampling. No actuator is armed."""
         given = self._campaign.experiment
@@ -199,7 +215,7 @@ def _held(pulse: Pulse, end: float) -> HeldInput:
     """A drive as a step, with its end only if a sample saw that."""
     count = 2 if pulse.start + pulse.width < end else 1
     times, levels = [pulse.start, pulse.start + pulse.width], [pulse.area / pulse.width, 0.0]
-    return HeldInput(np.array(times[:count]), np.array(levels[:count]))
+    return HeldInput(np.array(times[:count]), np.array(levels[:count]), pulse.jitter)
 
 
 def _harmless(callback: Callable[..., None] | None) -> Callable[..., None]:

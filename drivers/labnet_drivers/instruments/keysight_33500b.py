@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping
 from decimal import Decimal
+from typing import Annotated
 
 from labnet.campaign.section import Positive
 from labnet.errors import InputError, WireFault
 from labnet.model.shot import Pulse, Range
+from labnet.rig.description import Description, Terminals, about
 from labnet.rig.protocols import DeviceContext, Drive, TriggerPort
 from labnet_drivers.options import read_options
 from labnet_drivers.transports.scpi import NO_TRIGGER, TRIGGER_PATIENCE, ScpiInstrument, Settings
@@ -21,13 +23,22 @@ _INITIATED = {1: 1 << 3, 2: 1 << 4}  # from INIT until the channel's burst has e
 
 
 class GeneratorOptions(VisaOptions):
-    load: Positive | None = None  # ohms at each output; an open circuit if not given
-    max_volts: Positive = _MOST_VOLTS  # the most that the load may be given
+    load: Annotated[
+        Positive | None, about("The load at each output; an open circuit if not given", "ohm")
+    ] = None
+    max_volts: Annotated[Positive, about("The most that the load may be given", "V")] = _MOST_VOLTS
 
 
 class Keysight33500B(ScpiInstrument):
     """A step is a long pulse, so it ends by itself even if the host dies."""
 
+    description = Description(
+        "Keysight 33500 series waveform generator",
+        GeneratorOptions,
+        address="USB0::0x0957::0x2C07::MY00000000::INSTR",
+        outputs=Terminals((1, 2), "The front Output connectors"),
+        trigger="The rear Ext Trig connector, which sends or follows",
+    )
     trigger = TriggerPort.SENDS | TriggerPort.FOLLOWS
     models = r"335\d\d[AB]"
     family = "the Keysight 33500 series"

@@ -9,6 +9,7 @@ from pydantic import Field
 
 from labnet.errors import WireFault
 from labnet.model.shot import Floats, Mask, Trace
+from labnet.rig.description import Description, Terminals, about
 from labnet.rig.protocols import DeviceContext, Sampling, TriggerPort
 from labnet_drivers.options import read_options
 from labnet_drivers.transports.scpi import NO_TRIGGER, TRIGGER_PATIENCE, ScpiInstrument
@@ -28,11 +29,24 @@ _MOST_AT_ONCE = 50_000
 
 
 class MeterOptions(VisaOptions):
-    range: Annotated[float, Field(gt=0, le=1000)] | None = None  # the most volts to expect
-    aperture: Annotated[float, Field(ge=20e-6, le=1)] | None = None  # seconds
+    range: Annotated[
+        Annotated[float, Field(gt=0, le=1000)] | None,
+        about("The most to expect; by default the node's limit, or 10", "V"),
+    ] = None
+    aperture: Annotated[
+        Annotated[float, Field(ge=20e-6, le=1)] | None,
+        about("How long each sample averages; by default half the interval, up to 0.1", "s"),
+    ] = None
 
 
 class Keysight34465A(ScpiInstrument):
+    description = Description(
+        "Keysight 34465A or 34470A multimeter",
+        MeterOptions,
+        address="USB0::0x2A8D::0x0101::MY00000000::INSTR",
+        inputs=Terminals((1,), "Input HI and LO"),
+        trigger="The rear Ext Trig connector, which follows",
+    )
     trigger = TriggerPort.FOLLOWS
     models = "34465A|34470A"
     family = "the Keysight 34465A and 34470A, which have a sample timer"
