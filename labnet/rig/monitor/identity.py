@@ -1,0 +1,23 @@
+"""Asking one instrument who it is, before it has a job in the campaign."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from labnet.campaign.hardware import DeviceSection
+from labnet.campaign.section import validate
+from labnet.errors import RigError
+from labnet.rig.clock import RigClock
+from labnet.rig.registry import device_context, load_driver
+
+
+def ask_identity(name: str, table: Mapping[str, Any]) -> str:
+    """The make, model and serial number at a [devices] table's address. Nothing is fired."""
+    device = validate(DeviceSection, dict(table))
+    context = device_context(name, device, RigClock(), lambda text: None)
+    driver = load_driver(name, device.driver)(context)
+    try:
+        return str(driver.connect())
+    except OSError as error:
+        raise RigError(f'Device "{name}": {error}. Check its address and its cable.') from error
+    finally:
+        driver.close()
