@@ -1,7 +1,7 @@
 """What a scheduler is to do, checked as far as it can be before any device is touched."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,6 +19,7 @@ from labnet.storage.run import Run
 from labnet.storage.run_lock import busy
 from labnet.storage.run_writer import require_free
 from labnet.storage.schema import decode_plan, encode_plan
+from labnet.storage.space import require_room
 
 OwnDesign = Design | Iterable[ShotPlan]
 
@@ -44,6 +45,11 @@ class Job:
     def has_goals(self) -> bool:
         """Whether `target` and `max_time` apply. They do not to shots that were added later."""
         return not (self.origin and self.origin["first"])
+
+    @property
+    def fires(self) -> bool:
+        """Whether there is anything left to do at the rig."""
+        return not self.earlier or self.takes_over or self.earlier.status != "finished"
 
     @classmethod
     def new(
@@ -74,6 +80,7 @@ class Job:
             if campaign.experiment.shots is None:
                 campaign = campaign.with_settings({"experiment.shots": design.total(campaign) or 1})
             campaign.require_experiment()
+        notices += require_room(campaign, int(design.total(campaign)), Path(path))
         options = (emulate, calibration, method, select, origin)
         return cls(Path(path), campaign, design, *options, notices=tuple(notices))
 
@@ -90,6 +97,7 @@ class Job:
         run = Run.open(path)
         if run.status == "running":
             raise busy(run.path)
+        run.verify()
         if emulate is not None and emulate != (run.rig_kind == "emulated"):
             raise InputError(
                 f"{run.path} began on a{'n' * (run.rig_kind[0] in 'ei')} {run.rig_kind} rig, and "
@@ -118,7 +126,11 @@ class Job:
         design = design or design_for(campaign)
         method, select = run.setting("method"), run.setting("select")
         options = (run.rig_kind == "emulated", run.calibration, method, select, origin)
-        return cls(run.path, campaign, design, *options, earlier=run, takes_over=extra is not None)
+        job = cls(run.path, campaign, design, *options, earlier=run, takes_over=extra is not None)
+        if not job.fires:
+            return job
+        left = max(int(design.total(campaign)) - run.count, 0)
+        return replace(job, notices=tuple(require_room(campaign, left, Path(run))))
 
 
 def require_method(method: str, select: bool) -> None:

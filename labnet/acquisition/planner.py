@@ -85,7 +85,8 @@ class Planner:
             return False
         # The full fit may leave samples out, and it is the one whose errors the user will see.
         try:
-            full = fit(self._campaign, self._run.shots(), calibration=self._job.calibration)
+            shots = self._run.shots_to_fit()
+            full = fit(self._campaign, shots, calibration=self._job.calibration)
         except (InputError, FitError):
             return False
         return full.converged and largest_error(full) <= target

@@ -1,5 +1,6 @@
 """Interim fits of a growing run, whose cost and memory are bounded however long it is."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from labnet.identification.fitting import fit
 from labnet.identification.result import Result
 from labnet.identification.thinning import condense
 from labnet.model.shot import Floats, Shot
-from labnet.storage.run import Run
+from labnet.storage.run import LostShot, Run
 
 _MOST_SHOTS = 1000
 _MOST_SAMPLES = 64  # in one trace; longer ones are averaged in blocks
@@ -18,7 +19,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 class QuickFit:
-    """Its result depends only on the count and the start that it is called with."""
+    """Its result depends only on the run, and the count and start that it is called with."""
 
     def __init__(
         self,
@@ -39,15 +40,18 @@ class QuickFit:
         # Multiples of the golden ratio spread evenly over any pattern of stages, and a shot that
         # has left the subset never returns, so each is read once.
         chosen = np.flatnonzero(np.arange(count) * _GOLDEN % 1 < self.most_shots / count)
-        self._held = {
-            index: self._held.get(index) or condense(self._run.shot(index), _MOST_SAMPLES)
-            for index in chosen.tolist()
-        }
-        shots = list(self._held.values())
+        excluded, held = self._run.excluded, {}
+        for index in set(chosen.tolist()) - excluded:
+            with suppress(LostShot):
+                held[index] = self._held.get(index) or condense(
+                    self._run.shot(index), _MOST_SAMPLES
+                )
+        self._held = held
+        shots = [held[index] for index in sorted(held)]
         result = fit(
             self._campaign, shots, calibration=self._calibration, start=start, interim=True
         )
-        if len(shots) == count:
-            return result
+        if len(chosen) == count:
+            return replace(result, shots=count)
         note = f"This quick estimate uses {len(shots)} of the {count} shots."
         return replace(result, shots=count, warnings=(*result.warnings, note))

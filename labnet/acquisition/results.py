@@ -12,6 +12,7 @@ from labnet.identification.fitting import fit
 from labnet.identification.result import Method, Result
 from labnet.model.shot import Shot
 from labnet.storage.run import Run
+from labnet.storage.state import no_shots, state_warnings
 
 
 def identify(
@@ -32,20 +33,31 @@ def identify(
     run = Run.open(run)
     campaign = as_campaign(campaign or run.campaign).without_simulation()
     calibration = as_calibration(calibration) or run.calibration
-    warnings = run.warnings + _calibration_warnings(run, campaign, calibration)
+    warnings = _calibration_warnings(run, campaign, calibration)
     status = run.status  # before the shots, so that "finished" means that all were read
     if not run.count:
-        raise InputError(
-            f"{run.path} holds no shots yet. Wait for some, or use labnet resume. If it is a copy "
-            "of an unfinished run, also copy the -wal file beside that."
-        )
+        raise InputError(no_shots(run))
     if interim:
         result = QuickFit(run, campaign, calibration)(run.count)
     else:
-        shots = run.shots()
+        shots = run.shots_to_fit()
+        if not shots:
+            raise InputError(
+                f"Every shot of {run.path} is excluded or damaged. Take some back with labnet "
+                "mark --include, or use another copy."
+            )
         _require_recorded_nodes(campaign, shots)
         result = fit(campaign, shots, calibration=calibration, method=method, select=select)
-    warnings += _progress_warnings(run, status, result)
+    if not (select or interim) and run.setting("select"):
+        warnings.append(
+            "This run was made with --select, and this result keeps every term. Add --select to "
+            "get the run's own result."
+        )
+    if run.is_salvaged:
+        status = run.status
+    fired = result.shots if interim else max(result.shots, run.count * (status != "running"))
+    warnings = [*run.warnings, *warnings, *state_warnings(run, status, fired)]
+    warnings += _target_warnings(run, status, result)
     return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *warnings])))
 
 
@@ -79,15 +91,8 @@ def _calibration_warnings(
     ]
 
 
-def _progress_warnings(run: Run, status: str, result: Result) -> Iterator[str]:
+def _target_warnings(run: Run, status: str, result: Result) -> Iterator[str]:
     experiment = run.campaign.experiment
-    share = f"{result.shots} of its {max(run.total, result.shots)} shots"
-    if status == "running":
-        yield f"The run is still being written: this result is from {share}."
-    elif status != "finished":
-        yield f"The run is unfinished, with {share}. Finish it with: labnet resume {run.path}"
-    elif run.setting("ending") == "max_time":
-        yield f"The run ended at experiment.max_time = {experiment.max_time:g} s, with {share}."
     is_acquired = status == "finished" and run.rig_kind != "imported"
     if is_acquired and experiment.target and largest_error(result) > experiment.target:
         yield (

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any, Self
 
-from labnet.acquisition.events import EstimateUpdated, State, StateChanged
+from labnet.acquisition.events import EstimateUpdated, Notice, State, StateChanged
 from labnet.acquisition.job import Job, OwnDesign
 from labnet.acquisition.listeners import Listener, Listeners
 from labnet.acquisition.results import identify
@@ -19,6 +19,7 @@ from labnet.design import Design
 from labnet.errors import InputError, Interrupted
 from labnet.identification.result import Method, Result
 from labnet.rig.signals import exit_cleanly_when_terminated, on_termination
+from labnet.storage.editing import mend
 from labnet.storage.run import Run
 from labnet.storage.run_writer import tidy
 
@@ -152,11 +153,15 @@ class Scheduler:
     def _work(self) -> None:
         job, session = self._job, self._session
         try:
-            if job.earlier and job.earlier.status == "finished" and not job.takes_over:
-                tidy(job.path)
-            else:
+            if job.earlier and job.earlier.is_salvaged:
+                kept = mend(job.earlier)
+                message = f"{job.path} was damaged, and is rebuilt. The old file is now {kept}."
+                self._listeners.emit(Notice("warning", message))
+            if job.fires:
                 self._enter("connecting")
                 session.acquire()
+            else:
+                tidy(job.path)
             if self._identifies:
                 self._enter("fitting")
                 final = partial(identify, session.run, method=job.method, select=job.select)

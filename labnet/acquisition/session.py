@@ -1,5 +1,6 @@
 """One sitting at the rig: connect, fire and commit shots until it ends, make safe, close."""
 
+import logging
 import threading
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -7,6 +8,7 @@ from contextlib import AbstractContextManager, ExitStack, closing, suppress
 from functools import partial
 from typing import Literal
 
+from labnet.acquisition.awake import staying_awake
 from labnet.acquisition.bench_time import BenchTime
 from labnet.acquisition.drift import DriftWatch, reference_interval
 from labnet.acquisition.events import (
@@ -27,6 +29,7 @@ from labnet.acquisition.waiting import unless_cancelled
 from labnet.errors import InputError, Interrupted
 from labnet.model.shot import ShotPlan, Trace
 from labnet.rig.rig import Rig, open_rig
+from labnet.rig.signals import guarding_the_rig
 from labnet.storage.run import Run
 from labnet.storage.run_lock import write_lock
 from labnet.storage.run_writer import RunWriter, new_file, require_free
@@ -46,7 +49,7 @@ class Session:
         self.run = Run(job.path)
         self._job, self._listeners, self._enter, self._prompt = job, listeners, enter, prompt
         self._path = job.path.absolute()
-        self._writer = RunWriter(self._path)
+        self._writer = RunWriter(self._path, self._say_split)
         self._watch = DriftWatch(job.campaign)
         self._warned: set[str] = set()
         self._is_new, self._fired = False, 0
@@ -54,12 +57,15 @@ class Session:
     def acquire(self) -> None:
         """The rig is safe before anything else happens on the way out, whatever the cause."""
         job, status, is_useless = self._job, "failed", False
-        with write_lock(self._path):
+        with guarding_the_rig(self.cancel), write_lock(self._path):
             if not job.earlier:
                 require_free(job.path)
             try:
                 with ExitStack() as stack:
+                    awake = stack.enter_context(ExitStack())  # ends only once the rig is safe
                     rig = stack.enter_context(self._open_rig())
+                    if rig.kind == "real":
+                        awake.enter_context(staying_awake())
                     self._open_file(rig)
                     quick_fit = QuickFit(self.run, job.campaign, job.calibration)
                     live = stack.enter_context(closing(LiveEstimates(quick_fit, self._listeners)))
@@ -206,7 +212,8 @@ class Session:
     def _recall_references(self) -> None:
         """Bring the drift watch to where an unbroken run would have it."""
         due = deque(enumerate(self._repeats))
-        for fired, shot in enumerate(self.run.iter_shots(), 1):
+        for shot in self.run.iter_shots():
+            fired = shot.index + 1
             if self.cancel.is_set():
                 raise Interrupted("Stopped.")
             self._watch.see(shot)
@@ -217,6 +224,12 @@ class Session:
     def _notice(self, level: Literal["info", "warning"], message: str) -> None:
         self._writer.log(level, message)
         self._listeners.emit(Notice(level, message))
+
+    def _say_split(self, message: str) -> None:
+        if self._listeners:
+            self._notice("warning", message)
+        else:  # a script that does not listen must hear of it too
+            logging.getLogger("labnet").warning(message)
 
     def _warn(self, message: str) -> None:
         """A warning that every result from this run carries too."""

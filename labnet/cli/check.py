@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from labnet.cli.options import CampaignArgument, JsonOption, SeedOption, SetOption, load_campaign
+from labnet.errors import InputError
 
 if TYPE_CHECKING:
     from labnet.campaign import Campaign
@@ -28,16 +29,23 @@ def check(
     emulate: Annotated[
         bool, typer.Option("--emulate", help="Connect to emulated instruments instead.")
     ] = False,
+    out: Annotated[
+        Path,
+        typer.Option(
+            "--out", metavar="RUN", help="Where the run will go, if not here: is there room?"
+        ),
+    ] = Path(),
     sets: SetOption = None,
     seed: SeedOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Say if the network is identifiable, list the stages and estimate the time.
+    """Say if the network is identifiable, list the stages and estimate time and disk.
 
     With a guess of the edges in the campaign, or with --run, also forecast the errors.
     """
     from labnet.cli.output import print_json, say, warn
     from labnet.design.check.assessment import assess
+    from labnet.storage.space import require_room, run_bytes, sized
 
     campaign = load_campaign(path, sets, seed)
     assessment = assess(campaign)
@@ -45,8 +53,19 @@ def check(
     if assessment.errors and as_json:
         print_json(document | {"error": "\n".join(assessment.problems), "status": 2})
     assessment.require()
+    shots = assessment.shots if assessment.seconds is not None else None
+    document["bytes"] = shots and run_bytes(campaign, shots)
     if not as_json:
         say("\n".join(_describe(campaign, assessment)))
+    if shots:
+        if not as_json:
+            say(f"The run file takes about {sized(document['bytes'])}.")
+        try:
+            document["warnings"] += require_room(campaign, shots, out)
+        except InputError as error:
+            if as_json:
+                print_json(document | {"problems": [str(error)], "error": str(error), "status": 2})
+            raise
 
     if advice := _advice(campaign, run, noise, document["warnings"]):
         document["advice"] = advice.to_dict()
@@ -101,7 +120,6 @@ def _advice(
     """The advice, if there is anything to base it on. Adds its warnings to the list."""
     import labnet
     from labnet.design.check.advice import advise
-    from labnet.errors import InputError
 
     if not (run or noise is not None or campaign.network.guess):
         return None

@@ -1,7 +1,7 @@
 """labnet identify."""
 
 from labnet.cli import options
-from labnet.cli.output import print_result
+from labnet.cli.output import print_result, tell
 
 
 def identify(
@@ -19,6 +19,11 @@ def identify(
     own, and --set tries other settings, as in --set 'network.dictionary=["x", "x^2"]'.
     """
     from labnet.acquisition import results
+    from labnet.storage.state import marks_document
 
     stored = options.open_run(run, calibration, sets, seed)
-    print_result(results.identify(stored, method=method.value, select=select), as_json)
+    result = results.identify(stored, method=method.value, select=select)
+    for mark in [] if as_json else stored.marks():
+        if mark.note:
+            tell(str(mark))
+    print_result(result, as_json, **marks_document(stored))

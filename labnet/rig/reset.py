@@ -68,7 +68,7 @@ class Resetter:
         self._ask, self._log = ask, log
         horizon = (campaign.experiment.interval or 1.0) * (campaign.experiment.samples or 1)
         self._hold = self._section.hold or horizon
-        self._slowest = 0.0  # the longest that the sensors have taken to settle
+        self.slowest = 0.0  # the longest that the sensors have taken to settle; a run stores it
 
     def __call__(self, *, check: bool) -> None:
         if self._method == "settle":
@@ -106,8 +106,8 @@ class Resetter:
             waited = self._clock.now() - start
             if not restless:
                 # Hidden nodes decay on after the sensors lose sight of them, or never had it.
-                self._slowest = max(self._slowest, waited)
-                return self._clock.sleep(_SETTLING_MARGIN * self._slowest - waited)
+                self.slowest = max(self.slowest, waited)
+                return self._clock.sleep(_SETTLING_MARGIN * self.slowest - waited)
             if waited >= timeout:
                 raise RigError(
                     f"The network has not settled in {timeout:g} s: {_described(restless)}. Only "

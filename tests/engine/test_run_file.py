@@ -106,10 +106,9 @@ def test_status_tells_a_live_writer_from_a_dead_one(campaign, path):
         (lambda path: path.write_text("seed = 1\n" * 99), "not a labnet run"),
         (lambda path: path.write_bytes(b""), "not a labnet run"),
         (lambda path: path.write_bytes(path.read_bytes()[:9000]), "damaged"),
-        (lambda path: execute(path, "PRAGMA user_version = 2"), "Upgrade labnet"),
-        (lambda path: execute(path, "UPDATE shots SET samples = zeroblob(48)"), "checksum"),
-        (lambda path: execute(path, "UPDATE shots SET samples = 'text'"), "checksum"),
-        (lambda path: execute(path, "DELETE FROM shots WHERE number = 1"), "missing"),
+        (lambda path: execute(path, "PRAGMA user_version = 3"), "Upgrade labnet"),
+        (lambda path: execute(path, "UPDATE shots SET samples = zeroblob(48)"), "damaged"),
+        (lambda path: execute(path, "UPDATE shots SET samples = 'text'"), "damaged"),
         (lambda path: execute(path, "DELETE FROM meta"), "damaged"),
     ],
 )
@@ -123,3 +122,17 @@ def test_a_bad_file_gets_a_message(campaign, path, damage, message):
 def test_an_unknown_state_stays_unknown(campaign, path):
     unknown = Shot(0, {"a": Pulse(math.nan)}, shot(0).traces)
     assert math.isnan(create_run(path, campaign, [unknown]).shot(0).pulses["a"].area)
+
+
+def test_doses_jitter_and_deviations_are_stored_and_only_they_need_version_2(campaign, path):
+    times, sd = np.arange(3.0), np.array([0.1, math.nan, 0.3])
+    traces = {"b": Trace(times, -times, jitter=0.1), "c": Trace(times, times, sd=sd)}
+    doses = {"a": (Pulse(1.0, 2.0), Pulse(3.0, 4.0, 0.5, 0.2))}
+    given_shot = Shot(0, {}, traces, {"a": HeldInput(times, times + 7, 0.3)}, doses=doses)
+    back = create_run(path, campaign, [given_shot]).shot(0)
+    assert (back.doses, back.traces["b"].sd) == (doses, None)
+    assert back.traces["c"].sd.tobytes() == sd.tobytes()
+    assert (back.traces["b"].jitter, back.inputs["a"].jitter) == (0.1, 0.3)
+    assert back.inputs["a"].levels.tolist() == [7, 8, 9]
+    plain = create_run(path.with_name("plain"), campaign, [shot(0)])
+    assert [Path(run).read_bytes()[63] for run in (plain, path)] == [1, 2]

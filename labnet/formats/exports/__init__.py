@@ -1,5 +1,6 @@
 """Writing a run, or what was found from it, in the format that a file's extension names."""
 
+import filecmp
 import json
 import os
 from collections.abc import Callable
@@ -19,6 +20,9 @@ from labnet.formats.exports.summary import warnings_of
 from labnet.formats.table.writer import write_table
 from labnet.identification.result import Result
 from labnet.storage.run import Run
+from labnet.storage.salvage import DAMAGED
+from labnet.storage.sources import is_source
+from labnet.storage.state import marks_document, state_warnings
 
 __all__ = ["FORMATS", "export"]
 
@@ -44,17 +48,14 @@ def export(
     if suffix not in FORMATS:
         choices = ", ".join(f"{known} ({what})" for known, what in FORMATS.items())
         raise InputError(f"Cannot tell a format from the name {path}. End it in one of {choices}.")
-    with suppress(OSError):
-        if os.path.samefile(path, run):
-            raise InputError(f"{path} is the run itself. Export to another name.")
-        if os.path.isfile(path):
-            with open(path, "rb") as existing:
-                if existing.read(15) == b"SQLite format 3":
-                    raise InputError(f"{path} is a run or a database. Export to another name.")
+    _refuse_what_is_precious(run, path)
+    status, count = run.status, run.count
     with replacing(path) as file:
         if suffix == ".csv":
             write_table(file, run.campaign, run.iter_shots)
-            return []
+            file.flush()
+            _refuse_an_unrecorded_source(run, path, file.name)
+            return _shot_warnings(run, status, count)
         holds_shots = suffix in (".npz", ".mat")
         try:
             fitted = result() if callable(result) else result
@@ -64,12 +65,46 @@ def export(
             if not holds_shots:
                 raise
             write_arrays(file, suffix, run, None)
-            return [f"The file holds the shots, but no fit. {error}"]
+            no_fit = f"The file holds the shots, but no fit. {error}"
+            return [no_fit, *(w for w in _shot_warnings(run, status, count) if w != str(error))]
         if holds_shots:
             write_arrays(file, suffix, run, fitted)
         else:
             file.write(_TEXTS[suffix](run, fitted).encode())
     return warnings_of(fitted)
+
+
+def _shot_warnings(run: Run, status: str, count: int) -> list[str]:
+    """For a file that holds the shots alone. A fit brings its own warnings."""
+    if run.is_salvaged:  # which reading the shots may only now have shown
+        status, count = run.status, run.count
+    damage = [warning for warning in run.warnings if warning.startswith(DAMAGED)]
+    return [*damage, *state_warnings(run, status, count)]
+
+
+def _refuse_what_is_precious(run: Run, path: str | PathLike[str]) -> None:
+    if not os.path.isfile(path):
+        return
+    if is_source(path, run.setting("sources")):
+        raise InputError(
+            f"{run.path} was imported from {path}, and labnet never replaces source data. Export "
+            "to another name."
+        )
+    with suppress(OSError), open(path, "rb") as existing:
+        if os.path.samefile(path, run):
+            raise InputError(f"{path} is the run itself. Export to another name.")
+        if existing.read(15) == b"SQLite format 3":
+            raise InputError(f"{path} is a run or a database. Export to another name.")
+
+
+def _refuse_an_unrecorded_source(run: Run, path: str | PathLike[str], written: str) -> None:
+    """If an imported run does not name its sources, any table but its own export may be one."""
+    is_in_doubt = run.rig_kind == "imported" and not run.setting("sources")
+    if is_in_doubt and os.path.isfile(path) and not filecmp.cmp(path, written, shallow=False):
+        raise InputError(
+            f"{path} may be the table that {run.path} was imported from, and labnet never replaces "
+            "source data. Export to another name, or delete that file first."
+        )
 
 
 def _json_document(run: Run, result: Result) -> str:
@@ -83,6 +118,7 @@ def _json_document(run: Run, result: Result) -> str:
         "provenance": run.provenance,
         "campaign": run.campaign.to_toml(),
         "calibration": run.calibration and run.calibration.to_toml(),
+        **marks_document(run),
     }
     strict = json.loads(json.dumps(document), parse_constant=lambda _: None)  # JSON has no NaN
     return json.dumps(strict, indent=2) + "\n"
