@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.reference import cramer_rao_bound, random_campaign, run_design, true_values
 from labnet.campaign import Campaign
-from labnet.identification.fitting import fit
+from labnet.identification.fit import fit
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 NOISES = {"path3": (1e-1, 1e-2, 1e-3, 1e-4), "diamond": (1e-2, 1e-3, 1e-4), "chain6": (1e-3,)}

@@ -11,7 +11,7 @@ from labnet.campaign import Campaign
 from labnet.campaign.examples import packaged_examples
 from labnet.design import design_for
 from labnet.design.check.advice import advise
-from labnet.identification.fitting import fit
+from labnet.identification.fit import fit
 
 LIMIT = 3.0
 SETTINGS = {"simulation.noise": 1e-3, "experiment.samples": 51, "experiment.limit": LIMIT}

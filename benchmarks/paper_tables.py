@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.reference import random_campaign, run_design, true_values
 from labnet.campaign import Campaign
 from labnet.campaign.examples import packaged_examples
-from labnet.identification.fitting import fit
+from labnet.identification.fit import fit
 
 # Tables 1 and 2 of the paper: its "RMSE" by the noise's standard deviation.
 PAPER = {

@@ -116,7 +116,7 @@ def cramer_rao_bound(campaign, shots):
 def run_design(campaign, design=None):
     """The shots that the campaign's design fires."""
     from labnet.design import design_for
-    from labnet.identification.fitting import fit
+    from labnet.identification.fit import fit
 
     blind = campaign.without_simulation()
     design, shots, latest = design or design_for(blind), [], None

@@ -11,7 +11,7 @@ import psutil
 
 from benchmarks.reference import fire, random_campaign, run_design, true_values
 from labnet.campaign import Campaign
-from labnet.identification.fitting import fit
+from labnet.identification.fit import fit
 from labnet.model.shot import ShotPlan
 from labnet.storage.run_writer import create_run
 from labnet.structure.stages import stages

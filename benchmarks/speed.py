@@ -13,7 +13,7 @@ from scipy.optimize import least_squares
 
 from benchmarks.reference import OdeModel, run_design, true_values
 from labnet.campaign import Campaign
-from labnet.identification.fitting import fit
+from labnet.identification.fit import fit
 from labnet.identification.problem import Problem
 from labnet.identification.scales import Sizes
 from labnet.identification.solver import solve

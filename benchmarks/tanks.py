@@ -5,7 +5,7 @@ from pathlib import Path
 
 from labnet.campaign import Campaign
 from labnet.formats.table.reader import read_table
-from labnet.identification.fitting import fit
+from labnet.identification.fit import fit
 from labnet.identification.prediction import score
 
 EXAMPLE = Path(__file__).parent.parent / "examples" / "cascaded-tanks.toml"

@@ -12,7 +12,7 @@ from labnet.campaign.keys import fault, split_key
 from labnet.design import Design, design_for
 from labnet.design.check.assessment import assess
 from labnet.errors import InputError
-from labnet.identification.derivative_shots import require_applicable
+from labnet.identification.derivative.shots import require_applicable
 from labnet.identification.result import Method
 from labnet.model.shot import ShotPlan
 from labnet.storage.run import Run

@@ -11,7 +11,7 @@ from labnet.acquisition.quick_fit import QuickFit
 from labnet.acquisition.results import largest_error
 from labnet.design import Progress
 from labnet.errors import FitError, InputError
-from labnet.identification.fitting import fit
+from labnet.identification.fit import fit
 from labnet.identification.result import Result
 from labnet.model.shot import Floats, Range, ShotPlan
 from labnet.storage.run import Run

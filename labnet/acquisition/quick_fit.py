@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from labnet.campaign import Calibration, Campaign
-from labnet.identification.fitting import fit
+from labnet.identification.fit import fit
 from labnet.identification.result import Result
 from labnet.identification.thinning import condense
 from labnet.model.shot import Floats, Shot

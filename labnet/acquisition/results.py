@@ -8,7 +8,7 @@ from labnet.acquisition.quick_fit import QuickFit
 from labnet.campaign import Calibration, Campaign
 from labnet.campaign.given import File, as_calibration, as_campaign
 from labnet.errors import InputError
-from labnet.identification.fitting import fit
+from labnet.identification.fit import fit
 from labnet.identification.result import Method, Result
 from labnet.model.shot import Shot
 from labnet.storage.run import Run

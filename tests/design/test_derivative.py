@@ -11,9 +11,9 @@ from benchmarks.reference import fire, random_campaign, run_design, true_values
 from labnet.campaign import Campaign
 from labnet.campaign.calibration import Calibration
 from labnet.errors import InputError
-from labnet.identification.derivative import fit_derivatives
-from labnet.identification.derivative_filter import differentiate
-from labnet.model.formulas.taylor import time_derivative
+from labnet.identification.derivative.filter import differentiate
+from labnet.identification.derivative.method import fit_derivatives
+from labnet.identification.derivative.taylor import time_derivative
 from labnet.model.imperfections import Imperfection
 from labnet.model.shot import HeldInput, Pulse, ShotPlan, Trace
 

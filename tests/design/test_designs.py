@@ -13,7 +13,7 @@ from labnet.cli.app import main
 from labnet.design import Progress, design_for
 from labnet.design.check.advice import advise
 from labnet.errors import InputError
-from labnet.identification.fitting import fit
+from labnet.identification.fit import fit
 from labnet.identification.result import Result
 
 SHORT = {"shots": 25, "interval": 0.1, "samples": 16, "limit": 2.0}

@@ -15,7 +15,7 @@ from benchmarks.reference import (
     true_values,
 )
 from labnet.errors import InputError
-from labnet.identification.fitting import fit
+from labnet.identification.fit import fit
 from labnet.identification.prediction import score
 from labnet.identification.thinning import condense
 from labnet.model.shot import Pulse, ShotPlan

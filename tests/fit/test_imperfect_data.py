@@ -7,7 +7,7 @@ import pytest
 
 from labnet.campaign import Campaign
 from labnet.errors import InputError
-from labnet.identification.fitting import fit
+from labnet.identification.fit import fit
 from labnet.identification.noise import survey
 from labnet.identification.prediction import score
 from labnet.identification.saturation import rails_of

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.reference import fire, true_states, true_values
-from labnet.identification.fitting import fit
+from labnet.identification.fit import fit
 from labnet.model.shot import Pulse, ShotPlan
 
 

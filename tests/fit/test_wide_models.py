@@ -8,7 +8,7 @@ from scipy.special import lambertw
 from labnet.campaign import Campaign
 from labnet.errors import InputError
 from labnet.formats.table.reader import read_table
-from labnet.identification.fitting import fit
+from labnet.identification.fit import fit
 from labnet.identification.prediction import score
 from labnet.model.shot import HeldInput, Pulse, Shot, Trace
 

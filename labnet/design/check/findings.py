@@ -8,7 +8,7 @@ import numpy as np
 from labnet.campaign import Campaign
 from labnet.design.excitation import excited_span
 from labnet.errors import InputError
-from labnet.identification.derivative_shots import obstacle
+from labnet.identification.derivative.shots import obstacle
 from labnet.model.network import Edge
 from labnet.structure.dictionaries import Reach, dependent_terms, generic_parameters
 from labnet.structure.identifiability import Confusion, RankTest

@@ -14,17 +14,17 @@ import numpy as np
 from labnet.campaign import Campaign
 from labnet.campaign.calibration import Calibration
 from labnet.errors import InputError
-from labnet.identification.derivative_filter import Derivatives, differentiate
-from labnet.identification.derivative_shots import (
+from labnet.identification.derivative.filter import Derivatives, differentiate
+from labnet.identification.derivative.shots import (
     Rig,
     clean_trace,
     is_instant,
     require_applicable,
     states,
 )
+from labnet.identification.derivative.taylor import time_derivative
 from labnet.identification.findings import listed
 from labnet.identification.result import Estimate, Result
-from labnet.model.formulas.taylor import time_derivative
 from labnet.model.imperfections import Imperfection, Prior
 from labnet.model.network import Network
 from labnet.model.shot import Floats, Indices, Shot

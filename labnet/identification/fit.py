@@ -9,7 +9,7 @@ import numpy as np
 
 from labnet.campaign import Calibration, Campaign
 from labnet.errors import InputError, did_you_mean
-from labnet.identification.derivative import fit_derivatives
+from labnet.identification.derivative.method import fit_derivatives
 from labnet.identification.result import Method, Result
 from labnet.identification.trajectory import fit_trajectories
 from labnet.model.shot import Floats, Shot
