@@ -1,0 +1,1 @@
+"""Drivers for instruments that labnet does not know, all timed by the computer."""
