@@ -12,6 +12,8 @@ from labnet.rig.protocols import Clock, DeviceContext
 
 DRIVERS, EMULATORS = "labnet.drivers", "labnet.emulators"
 
+_registered: dict[str, tuple[Any, str]] = {}  # by a script: a driver, and its emulator's name
+
 
 @cache
 def _installed(group: str) -> dict[str, EntryPoint]:
@@ -27,16 +29,26 @@ def _load(point: EntryPoint) -> Any:
         ) from error
 
 
+def register(name: str, driver: Any, *, emulator: str) -> None:
+    """Add a driver for this process alone, or replace one that was added so."""
+    if not (isinstance(name, str) and name.strip()) or name in _installed(DRIVERS):
+        raise InputError(f"{name!r} cannot name a new driver. Give a name that no other has.")
+    _registered[name] = driver, emulator
+
+
 def driver_names() -> list[str]:
     """What `driver` may be in a [devices] table."""
-    return sorted(_installed(DRIVERS).keys() - {"rts"})  # that one belongs to [reset]
+    return sorted({*_installed(DRIVERS), *_registered} - {"rts"})  # that one belongs to [reset]
 
 
 def load_driver(device: str, driver: str) -> Any:
+    if driver in _registered:
+        return _registered[driver][0]
     if driver not in _installed(DRIVERS):
         raise InputError(
             f'[devices.{device}] names the driver "{driver}", which is not installed. '
-            + did_you_mean(driver, driver_names()),
+            f"{did_you_mean(driver, driver_names())} One that a script makes with "
+            "labnet.define_driver is known only in that script.",
             key=f"devices.{device}.driver",
         )
     return _load(_installed(DRIVERS)[driver])
@@ -44,13 +56,15 @@ def load_driver(device: str, driver: str) -> Any:
 
 def describe(driver: str) -> Description | None:
     """The driver's options and wiring, or None if it does not state them. Touches no device."""
-    if driver not in _installed(DRIVERS):
+    if driver not in _registered and driver not in _installed(DRIVERS):
         raise InputError(f'There is no driver "{driver}". {did_you_mean(driver, driver_names())}')
-    description = getattr(_load(_installed(DRIVERS)[driver]), "description", None)
+    description = getattr(load_driver(driver, driver), "description", None)
     return description if isinstance(description, Description) else None
 
 
 def load_emulator(device: str, driver: str) -> Any:
+    if driver in _registered:
+        driver = _registered[driver][1]
     if driver not in _installed(EMULATORS):
         load_driver(device, driver)
         raise InputError(

@@ -1,7 +1,6 @@
 """The rig: a campaign's devices as one machine that turns a plan into a shot."""
 
 import math
-import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -20,7 +19,7 @@ from labnet.rig.protocols import Sampling
 from labnet.rig.reach import Reach
 from labnet.rig.reset import Resetter
 from labnet.rig.reset_check import RestCheck
-from labnet.rig.signals import interrupt, on_termination
+from labnet.rig.signals import guarding_the_rig
 from labnet.rig.wiring import PROBE as PROBE
 
 _NOISE_STREAM = 0x6E6F6973  # keeps the noise apart from the design's random numbers
@@ -48,7 +47,7 @@ class Rig:
         self._reach = Reach(campaign, parts.wiring.outputs, devices, calibration)
         self._firing = Firing(devices, parts.wiring, parts.clock)
         self._rest = RestCheck(campaign, calibration, self._firing.read_now)
-        self._reset = Resetter(
+        self.resetter = Resetter(
             campaign, parts.reset, devices, self._rest, parts.clock, self._ask_to_reset, log
         )
         self._probed: str | None = None
@@ -110,7 +109,7 @@ class Rig:
             if self.simulator:
                 self.simulator.begin_shot(seed, redone=redone)
             try:
-                self._reset(check=check_rest and self.kind != "simulated")
+                self.resetter(check=check_rest and self.kind != "simulated")
                 return self._firing.fire(drives, sampling, self._spans(), lead, on_samples)
             finally:
                 if self.simulator:
@@ -139,7 +138,7 @@ class Rig:
 
     def reset(self) -> None:
         """Return the network to rest, as before a shot, but without judging the outcome."""
-        self._devices.retrying(lambda _: self._reset(check=False), "resetting")
+        self._devices.retrying(lambda _: self.resetter(check=False), "resetting")
 
     def shortest_width(self, spans: Mapping[str, Range]) -> float:
         """The shortest pulse in which the actuators deliver impulses within these spans."""
@@ -247,9 +246,9 @@ def open_rig(
     With `probe`, each shot also holds the probe's trace, under the key `Rig.PROBE`.
     """
     log = _harmless(log)
+    cancel = cancel or threading.Event()
     with ExitStack() as stack:
-        if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:  # which would skip all clean-up
-            stack.enter_context(on_termination(interrupt))
+        stack.enter_context(guarding_the_rig(cancel))
         parts = assemble(campaign, stack, cancel, log, emulate=emulate, probe=probe)
         devices = Devices(parts.drivers, parts.wiring, parts.clock, log, _harmless(on_device))
         stack.callback(devices.close)

@@ -53,10 +53,18 @@ class _ParameterOptions(VisaOptions):
         ByChannel, about("The parameter of an output", example='"ch_{channel}.offset"')
     ] = None
     read: Annotated[ByChannel, about("The parameter of an input", example='"voltage_dc"')] = None
-    setup: Annotated[Settings, about("Set on connecting", example='{ shape = "DC" }')] = {}
-    finish: Annotated[Settings, about("Set on closing", example="{ output = false }")] = {}
-    reset: Annotated[Settings, about("Set to reset the network", example="{ relay = 1 }")] = {}
-    release: Annotated[Settings, about("Set to end that reset", example="{ relay = 0 }")] = {}
+    setup: Annotated[Settings, about("Set on connecting", example='{ shape = "DC" }')] = Field(
+        default={}
+    )
+    finish: Annotated[Settings, about("Set on closing", example="{ output = false }")] = Field(
+        default={}
+    )
+    reset: Annotated[Settings, about("Set to reset the network", example="{ relay = 1 }")] = Field(
+        default={}
+    )
+    release: Annotated[Settings, about("Set to end that reset", example="{ relay = 0 }")] = Field(
+        default={}
+    )
     watchdog: Annotated[
         str | None, about("The parameter of the instrument's own timeout, in seconds, 0 for off")
     ] = None
@@ -315,7 +323,7 @@ class Bridge(ABC):
             try:
                 module = importlib.import_module(f"{module.__name__}.{part}")
             except Exception as error:
-                message = f'{module.__name__}.{part} cannot be loaded: {error}. Install its needs.'
+                message = f"{module.__name__}.{part} cannot be loaded: {error}. Install its needs."
                 raise self._fault("instrument", message) from error
         classes = {
             key: found

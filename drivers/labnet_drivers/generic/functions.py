@@ -83,7 +83,7 @@ class _Functions:
         value = self._call("read", channel)
         if (number := as_number(value)) is None:
             raise RigError(
-                f"read({channel}) returned {value!r:.80}, which is not a number. Have it return one."
+                f"read({channel}) returned {value!r:.80}, which is not a number. Correct it."
             )
         return number
 

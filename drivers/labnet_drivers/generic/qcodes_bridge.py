@@ -23,7 +23,7 @@ class _Qcodes(Bridge):
 
     def _build(self, address: str, visa_library: str) -> Any:
         base: Any = self._class
-        opened = []
+        opened: list[Any] = []
 
         def device_clear(instrument: Any) -> None:
             """QCoDeS calls this on opening, before the driver's own first question."""
@@ -61,7 +61,9 @@ class _Qcodes(Bridge):
         }
         for name, found in owner.parameters.items():
             # One with no command to get it only remembers what it was set to.
-            asks = found.gettable and getattr(found.get_raw, "__name__", "") != "_get_manual_parameter"
+            asks = (
+                found.gettable and getattr(found.get_raw, "__name__", "") != "_get_manual_parameter"
+            )
             members[name] = Parameter(
                 found.get if asks else None, found.set if found.settable else None
             )

@@ -29,26 +29,26 @@ _PLAIN_NUMBER = Template("{value}", ["value"])
 
 ByChannel = str | dict[int, str] | None
 Commands = Annotated[
-    list[str],
+    tuple[str, ...],
     BeforeValidator(lambda given: [given] if isinstance(given, str) else given),
     Field(max_length=200),
 ]
 
 
 class _CommandOptions(VisaOptions):
-    write: Annotated[
-        ByChannel, about("Sets an output", example='"SOUR{channel}:VOLT {value}"')
-    ] = None
+    write: Annotated[ByChannel, about("Sets an output", example='"SOUR{channel}:VOLT {value}"')] = (
+        None
+    )
     read: Annotated[ByChannel, about("Reads an input", example='"MEAS:VOLT? (@{channel})"')] = None
-    setup: Annotated[Commands, about("Sent on connecting", example='["OUTP ON"]')] = []
-    finish: Annotated[Commands, about("Sent on closing", example='["OUTP OFF"]')] = []
-    reset: Annotated[Commands, about("Resets the network", example='"ROUT:CLOS (@1)"')] = []
-    release: Annotated[Commands, about("Ends that reset", example='"ROUT:OPEN (@1)"')] = []
+    setup: Annotated[Commands, about("Sent on connecting", example='["OUTP ON"]')] = ()
+    finish: Annotated[Commands, about("Sent on closing", example='["OUTP OFF"]')] = ()
+    reset: Annotated[Commands, about("Resets the network", example='"ROUT:CLOS (@1)"')] = ()
+    release: Annotated[Commands, about("Ends that reset", example='"ROUT:OPEN (@1)"')] = ()
     watchdog: Annotated[
         Commands,
         about("Has the instrument zero itself after a time", example='"WDOG {seconds}"'),
-    ] = []
-    watchdog_off: Annotated[Commands, about("Calls that off", example='"WDOG OFF"')] = []
+    ] = ()
+    watchdog_off: Annotated[Commands, about("Calls that off", example='"WDOG OFF"')] = ()
     readback: Annotated[
         ByChannel, about("Asks what an output was set to", example='"SOUR{channel}:VOLT?"')
     ] = None
@@ -133,7 +133,9 @@ class LineInstrument:
 
     @property
     def confirms(self) -> bool:
-        return bool(self._words.acknowledge or self._words.readback or self._errors or self._complete)
+        return bool(
+            self._words.acknowledge or self._words.readback or self._errors or self._complete
+        )
 
     def open(self) -> str:
         if not self._lines.is_open:
@@ -198,10 +200,12 @@ class LineInstrument:
             identity = self._ask(options.identify) if options.identify else ""
         else:
             identity = self._try(IDENTIFY)
-            if not (identity or words.read or words.readback or words.acknowledge or options.errors):
+            if not (
+                identity or words.read or words.readback or words.acknowledge or options.errors
+            ):
                 raise WireFault(
-                    f'It was sent "{IDENTIFY}" and nothing came back. Check its power, its address, '
-                    '`baud` and `ending`. If it never answers, set identify = "".'
+                    f'It was sent "{IDENTIFY}" and nothing came back. Check its power, its '
+                    'address, `baud` and `ending`. If it never answers, set identify = "".'
                 )
             identity = identity if "," in identity else ""  # else it is a complaint
             self._identify = IDENTIFY if identity else ""

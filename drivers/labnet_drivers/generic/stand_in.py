@@ -12,10 +12,10 @@ def stand_in_options(given: Mapping[str, Any], *, resets: bool, guarded: bool) -
     return ScpiOptions(
         write="LABNET:OUT{channel} {value}",
         read="LABNET:IN{channel}?",
-        reset=["LABNET:RESET ON"] * resets,
-        release=["LABNET:RESET OFF"] * resets,
-        watchdog=["LABNET:WATCHDOG {seconds}"] * guarded,
-        watchdog_off=["LABNET:WATCHDOG OFF"] * guarded,
+        reset=("LABNET:RESET ON",) * resets,
+        release=("LABNET:RESET OFF",) * resets,
+        watchdog=("LABNET:WATCHDOG {seconds}",) * guarded,
+        watchdog_off=("LABNET:WATCHDOG OFF",) * guarded,
         **{key: given[key] for key in ("range", "input_range", "aperture") if key in given},
     )
 

@@ -32,7 +32,9 @@ class Template:
             if name is not None and name not in allowed:
                 raise InputError(f"{{{name}}} means nothing here. {did_you_mean(name, allowed)}")
             if conversion or not _FORMAT.fullmatch(spec or ""):
-                raise InputError(f"that is no format. Write it like {{{name}:.3f}} or {{{name}:d}}.")
+                raise InputError(
+                    f"that is no format. Write it like {{{name}:.3f}} or {{{name}:d}}."
+                )
         for name in set(needed) - self.gaps:
             raise InputError(f"it has no {{{name}}}. Put that where the number goes.")
 

@@ -70,7 +70,7 @@ class Instrument(Protocol):
         """Whether `set` returns only once the instrument has acted."""
 
     def open(self) -> str:
-        """Connect, or get back in step, call `hush` as early as possible, and return an identity."""
+        """Connect or get back in step, `hush` as early as possible, and return an identity."""
 
     def set_up(self) -> None: ...
 

@@ -76,10 +76,7 @@ class Card:
     def end_task(self, kind: Kind) -> None:
         """Stop it and free the hardware. An output keeps its last level."""
         if task := self.tasks.pop(kind, None):
-            try:
-                task.close()
-            finally:
-                task._handle = None  # else a failure would warn again when it is collected
+            task.close()
 
     @contextmanager
     def asking(self, doing: str) -> Iterator[None]:

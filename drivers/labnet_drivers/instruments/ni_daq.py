@@ -11,7 +11,7 @@ from pydantic import Field
 from labnet.campaign.keys import fault
 from labnet.campaign.section import Positive, Section
 from labnet.errors import InputError, RigError, WireFault
-from labnet.model.shot import Floats, HeldInput, Pulse, Range, Trace
+from labnet.model.shot import Floats, HeldInput, Indices, Pulse, Range, Trace
 from labnet.rig.description import Description, Terminals, about
 from labnet.rig.protocols import DeviceContext, Drive, Sampling, TriggerPort, WaveformLimits
 from labnet_drivers.instruments.ni_card import Card
@@ -302,13 +302,20 @@ class NiDaq:
                 if count:
                     held = np.hstack([held, self._read(task, count)])
             received, backlog = received + count, waiting - count
-            if not count and self._clock.now() > began + (received + 1) / scan.rate + TRIGGER_PATIENCE:
+            if (
+                not count
+                and self._clock.now() > began + (received + 1) / scan.rate + TRIGGER_PATIENCE
+            ):
                 stalled = f"The card stopped after {taken} of {scan.count} samples."
-                raise WireFault(stalled if received else NO_TRIGGER.format("the card's `trigger_in`"))
+                raise WireFault(
+                    stalled if received else NO_TRIGGER.format("the card's `trigger_in`")
+                )
             whole = max(0, (received - scan.needed(1)) // scan.stride + 1)
             if whole > taken:
                 starts = scan.first + scan.stride * np.arange(taken, whole)
-                groups = held[:, (starts - (received - held.shape[1]))[:, None] + np.arange(scan.width)]
+                groups = held[
+                    :, (starts - (received - held.shape[1]))[:, None] + np.arange(scan.width)
+                ]
                 taken, held = whole, held[:, max(0, held.shape[1] - scan.stride) :]
                 yield {n: _trace(scan, row, starts, groups[row]) for row, n in enumerate(inputs)}
         self._scan = None
@@ -453,7 +460,7 @@ def _narrowest(ends: Sequence[float], wanted: Range) -> Range:
     return next((s for s in spans if s[0] <= wanted[0] and wanted[1] <= s[1]), spans[-1])
 
 
-def _trace(scan: _Scan, row: int, starts: Floats, groups: Floats) -> Trace:
+def _trace(scan: _Scan, row: int, starts: Indices, groups: Floats) -> Trace:
     low, high = scan.spans[row]
     margin = (1 - _FULL_SCALE) * (high - low) / 2
     clipped = np.flatnonzero(((groups <= low + margin) | (groups >= high - margin)).any(axis=1))
