@@ -13,7 +13,7 @@ from typing import Any
 from labnet_firmware_sim.board_dac import Mcp4728
 from labnet_firmware_sim.emulator import Emulator, Pins
 
-_LDAC, _RESET, _TRIGGER_OUT, _TRIGGER_IN, _FIRST_INPUT = 6, 7, 8, 9, 26
+_SCL, _LDAC, _RESET, _TRIGGER_OUT, _TRIGGER_IN, _FIRST_INPUT = 5, 6, 7, 8, 9, 26
 _DAC_MIDDLE = 1.024  # volts
 _TICKS = 1 << 30
 _FIRST_TICK = _TICKS - 3_000_000  # the ticks wrap after 3 s, so that every run meets a wrap
@@ -47,7 +47,15 @@ class _Pin:
         return self._level
 
     def irq(self, handler: Callable[["_Pin"], None], trigger: int, *, hard: bool) -> None:
-        self.board.interrupts[self.number, trigger] = lambda: handler(self)
+        self.board.interrupts[self.number, trigger] = lambda: _without_heap(handler, self)
+
+
+def _without_heap(handler: Any, pin: _Pin) -> None:
+    """A hard interrupt cannot allocate. Of the ways to, CPython lets us see a new attribute."""
+    known = set(vars(handler.__self__))
+    handler(pin)
+    if new := set(vars(handler.__self__)) - known:
+        raise MemoryError(f"the interrupt made the attribute {new.pop()}")
 
 
 class BoardEmulator(Emulator):
@@ -63,7 +71,10 @@ class BoardEmulator(Emulator):
         self._cancel: Callable[[], None] = lambda: None
         self._running = False
         self.dac = Mcp4728(self._shift_output)
+        if pins.options.get("quirks"):
+            self.dac.address = 0x64
         self.wires: dict[int, Callable[[bool], None]] = {
+            _SCL: lambda high: self.dac.clock(high),
             _LDAC: lambda high: self.dac.set_ldac(high),
             _RESET: lambda high: self._change("reset", high, pins.hold_reset),
             _TRIGGER_OUT: lambda high: self._change("trigger", high, pins.set_trigger),

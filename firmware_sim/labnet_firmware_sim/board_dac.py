@@ -3,7 +3,6 @@
 import errno
 from collections.abc import Callable
 
-_ADDRESS = 0x60
 _SUPPLY = 3.3
 _REFERENCE = 2.048
 
@@ -17,6 +16,8 @@ class Mcp4728:
     def __init__(self, output: Callable[[int, float], None], stored: int = COMMISSIONED) -> None:
         self.eeprom = [stored] * 4
         self.eeprom_writes = 0
+        self.address = 0x60
+        self.holds_bus = 0  # clocks that it still wants, of a byte that was cut off
         self.present = True  # False: its wires are off
         self._output = output  # takes a channel from 0, and the volts on its pin
         self._inputs = list(self.eeprom)
@@ -27,6 +28,11 @@ class Mcp4728:
         if not high and not self._ldac_low:
             self._update(*range(4))
         self._ldac_low = not high
+
+    def clock(self, high: bool) -> None:
+        """SCL, moved by hand."""
+        if self.holds_bus and not high:
+            self.holds_bus -= 1
 
     def write(self, address: int, data: bytes) -> None:
         self._acknowledge(address)
@@ -55,7 +61,7 @@ class Mcp4728:
         )[:count]
 
     def _acknowledge(self, address: int) -> None:
-        if address != _ADDRESS or not self.present:
+        if address != self.address or self.holds_bus or not self.present:
             raise OSError(errno.EIO, "no acknowledge")
 
     def _load(self, channel: int, word: int, *, held: bool) -> None:

@@ -24,6 +24,9 @@ class Serial(protocol_loop.Serial):
         self._line = _LINES[url]
 
     def _update_rts_state(self) -> None:
+        """Like Windows' own USB serial driver, it sends RTS only when DTR is written."""
+
+    def _update_dtr_state(self) -> None:
         self._line(bool(self.rts))
 
 

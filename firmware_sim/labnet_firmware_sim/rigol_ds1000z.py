@@ -1,20 +1,27 @@
-"""A Rigol DS1054Z oscilloscope that takes single records, triggered by the shared wire."""
+"""A Rigol DS1054Z oscilloscope that takes single records, triggered by the shared wire.
+
+With `quirks` it also does what owners report: a setting reads back stale just after a change, the
+preamble is sometimes empty, and, as in old firmware, it counts the screen's points in RAW mode.
+"""
 
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from labnet_firmware_sim.scpi import ScpiEmulator, block
-from labnet_firmware_sim.scpi_parameters import Number, ScpiError, Switch, Words
+from labnet_firmware_sim.scpi_parameters import Number, Parameter, ScpiError, Switch, Words
 
 _STEPS = np.array([float(f"{digit}e{power}") for power in range(-9, 5) for digit in (1, 2, 5)])
 _DEPTHS = (12_000, 120_000, 1_200_000, 12_000_000)
 _SCREEN_POINTS = 1200
 _COUNTS_A_DIVISION, _MIDDLE = 25, 127
-_AMPLIFIER_NOISE = 0.6  # counts, root mean square
+_STALE = 0.03  # seconds for which a changed setting reads back as it was
+_EMPTY_EVERY = 5  # records
+_EMPTY = ("", "0,2,0,1,0.000000e+00,0.000000e+00,0,0.000000e+00,0,0")
 _MOST_POINTS = {"BYTE": 250_000, "WORD": 125_000}
 _ARMING = 0.005  # seconds for which the status is stale after :SINGle
 _LOGIC_HIGH = 3.3
@@ -27,6 +34,7 @@ class _Record:
     origin: float
     step: float
     points: int
+    is_late: bool  # its first preamble is empty
     codes: dict[int, NDArray[np.uint8]] = field(default_factory=dict)  # made when first read
 
 
@@ -35,11 +43,14 @@ class RigolDs1000ZEmulator(ScpiEmulator):
     channels = 4
     joins_commands = signs_integers = False
     number_format = ".6e"
+    noise = 0.25  # of the amplifier, in counts, root mean square
 
     def declare(self) -> None:
         self._status: str = "AUTO"
         self._cancel: Callable[[], None] = lambda: None
-        setting, command = self.setting, self.command
+        self._has_quirks = bool(self.pins.options.get("quirks"))
+        self._records = 0
+        setting, command = self._lagging_setting, self.command
         setting("shown", "CHANnel#:DISPlay", Switch(), False)
         command("CHANnel#:PROBe", self._set_probe, 1)  # first, so that it wins
         setting("probe", "CHANnel#:PROBe", Number(0.01, 1000.0), 10.0)
@@ -69,9 +80,20 @@ class RigolDs1000ZEmulator(ScpiEmulator):
         command("WAVeform:PREamble?", self._preamble)
         command("WAVeform:DATA?", self._data)
 
+    def _lagging_setting(self, name: str, header: str, kind: Parameter, default: Any) -> None:
+        def tell(n: int, _: list[str]) -> str:
+            before, until = self._stale.get((name, n), (None, 0.0))
+            return self.show(before if self.pins.now() < until else self.get(name, n))
+
+        if self._has_quirks:
+            self.command(f"{header}?", tell)  # first, so that it wins
+        self.setting(name, header, kind, default)
+
     def reset(self) -> None:
         super().reset()
+        self._stale: dict[tuple[str, int], tuple[Any, float]] = {}
         self.values["shown", 1] = True
+        self._before = dict(self.values)
         self._memory = _DEPTHS[0]  # shared by the channels that are shown
         self._record: _Record | None = None
         self._enter("AUTO")
@@ -92,6 +114,8 @@ class RigolDs1000ZEmulator(ScpiEmulator):
                 self.values[limited, n] = min(max(value, low), high)
                 if limited == name:
                     self.report(ScpiError(-222))
+        self._stale[name, channel] = self._before[name, channel], self.pins.now() + _STALE
+        self._before = dict(self.values)
 
     def trigger_edge(self, rising: bool) -> None:
         source = self._number_of("source")
@@ -145,7 +169,10 @@ class RigolDs1000ZEmulator(ScpiEmulator):
         if self._status != "WAIT":
             return
         step, points = self._step(), self._depth()
-        record = _Record(self.pins.now(), self.get("centre") - step * points / 2, step, points)
+        self._records += 1
+        is_late = self._has_quirks and self._records % _EMPTY_EVERY == 0
+        origin = self.get("centre") - step * points / 2
+        record = _Record(self.pins.now(), origin, step, points, is_late)
 
         def complete() -> None:
             self._enter("STOP")
@@ -166,8 +193,12 @@ class RigolDs1000ZEmulator(ScpiEmulator):
 
     def _preamble(self, *_: object) -> str:
         record, stride = self._view()
+        if record.is_late:
+            record.is_late = False
+            return _EMPTY[self._records % 2]
+        points = _SCREEN_POINTS if self._has_quirks else record.points // stride
         kinds = int(self.get("format") == "WORD"), 2 * (self.get("extent") == "RAW")
-        timing = record.points // stride, 1, record.step * stride, record.origin, 0
+        timing = points, 1, record.step * stride, record.origin, 0
         vertical = *self._vertical(self._number_of("trace")), _MIDDLE
         return ",".join(map(self.show, (*kinds, *timing, *vertical)))
 
@@ -188,5 +219,5 @@ class RigolDs1000ZEmulator(ScpiEmulator):
         # The amplifier's noise dithers the converter. It is seeded by the signal, so runs repeat.
         noise = np.random.default_rng(zlib.crc32(volts.tobytes())).normal(size=record.points)
         volts_a_count, zero = self._vertical(n)
-        counts = volts / volts_a_count + zero + _MIDDLE + _AMPLIFIER_NOISE * noise
+        counts = volts / volts_a_count + zero + _MIDDLE + self.noise * noise
         return np.clip(np.round(counts), 0, 255).astype(np.uint8)

@@ -198,6 +198,13 @@ def test_a_dac_that_drops_out_is_zeroed_when_it_returns(pico):
     assert pico.levels() == {1: 0}
 
 
+def test_a_restart_within_an_i2c_byte_frees_the_bus_and_zeroes(pico):
+    pico.ask("DRIVE 0 9000000 4000 2048 2048 2048", "FIRE")
+    pico.emulator.dac.holds_bus = 8
+    pico.emulator.reboot()
+    assert pico.levels() == {1: 0}
+
+
 def test_the_dac_model_follows_the_data_sheets_example():
     """Figure 7-4 of DS22187E, here on a 3.3 V supply."""
     volts = {}

@@ -24,14 +24,12 @@ def statuses(*replies):
     return [(b":TRIG:STAT?", reply + b"\n") for reply in replies]
 
 
+def asked(fields, source=b"CHAN2"):
+    return [(b":WAV:SOUR?", source + b"\n"), (b":WAV:PRE?", fields + b"\n"), *STATUS]
+
+
 def preamble(fields):
-    return [
-        *statuses(b"TD", b"TD", b"STOP"),
-        b":WAV:SOUR CHAN2",
-        (b":WAV:SOUR?", b"CHAN2\n"),
-        (b":WAV:PRE?", fields + b"\n"),
-        *STATUS,
-    ]
+    return [*statuses(b"TD", b"TD", b"STOP"), b":WAV:SOUR CHAN2", *asked(fields)]
 
 
 def points(first, last, codes):
@@ -85,6 +83,45 @@ def test_points_are_scaled_averaged_and_timed_by_the_preamble(script, armed):
     assert part[2].flags["clipped"].tolist() == [2]
 
 
+def test_an_empty_or_stale_preamble_is_asked_for_again(script, armed):
+    script.expect(
+        *preamble(b""),
+        *asked(b"0,2,0,1,0.000000e+00,0.000000e+00,0,0.000000e+00,0,0"),
+        *asked(b"0,2,6000,1,1.0e-03,0.0,0,8.0e-03,9,127", b"CHAN1"),
+        *asked(b"0,2,6000,1,1.0e-03,0.0,0,4.0e-02,0,127"),  # another channel's scale
+        *asked(b"0,2,6000,1,1.0e-03,0.0,0,8.0e-03,0,127"),
+        *points(2, 7, b"\x80" * 6),
+        *STATUS,
+    )
+    (part,) = armed.samples()
+    np.testing.assert_allclose(part[2].values, 0.008)
+
+
+@pytest.mark.parametrize("step", [b"2.0e-06", b"1.0e-05"], ids=["the memory's", "the screen's"])
+def test_old_firmwares_1200_points_do_not_cut_the_record(script, armed, step):
+    script.expect(
+        *preamble(b"0,2,1200,1,%s,0.0,0,8.0e-03,0,127" % step),
+        (b":ACQ:SRAT?", b"5.000000e+05\n"),
+        *STATUS,
+        *points(501, 3500, b"\x80" * 3000),
+        *STATUS,
+    )
+    (part,) = armed.samples()
+    np.testing.assert_allclose(part[2].times, [0.001999, 0.003999, 0.005999])
+
+
+def test_a_stale_setting_is_read_again_but_a_wrong_one_is_refused(script, armed):
+    def read_back(*replies):
+        return [step for reply in replies for step in [(b":CHAN2:SCAL?", reply), *STATUS]]
+
+    script.expect(b":RUN", b":CHAN2:SCAL 0.5", *read_back(b"0.2\n", b"0.2\n", b"0.5\n"))
+    script.expect(b":STOP", *statuses(b"STOP"), b":SING", *statuses(b"WAIT"))
+    armed.arm_sampling(Sampling({2: (-2, 2)}, 0.001, 0.002, 3), wired=True)
+    script.expect(b":RUN", b":CHAN2:SCAL 1", *read_back(*[b"0.5\n"] * 7))
+    with pytest.raises(RigError, match=r"sent CHAN2:SCAL 1 but reports 0\.5"):
+        armed.arm_sampling(Sampling({2: (-4, 4)}, 0.001, 0.002, 3), wired=True)
+
+
 def test_a_long_record_is_read_in_chunks(script, armed):
     script.expect(
         *preamble(b"0,2,600000,1,2.000000e-08,0.000000e+00,0,8.000000e-03,0,127"),
@@ -99,7 +136,8 @@ def test_a_long_record_is_read_in_chunks(script, armed):
 @pytest.mark.parametrize(
     ("steps", "error", "message"),
     [
-        (preamble(b"0,2,600,2,0.000000,-0.000006,0,0.008000,50,127"), RigError, "firmware"),
+        ([*preamble(b""), *asked(b"") * 6], WireFault, "no record of channel 2"),
+        (preamble(b"0,2,600,2,0.020000,-0.000006,0,0.008000,50,127"), RigError, "firmware"),
         (preamble(b"0,0,1200,1,1.0e-05,0.0,0,8.0e-03,0,127"), WireFault, "does not answer"),
         (preamble(b"0,2,6000,1,1.0e-06,0.0,0,8.0e-03,0,127"), WireFault, "does not cover"),
         (

@@ -4,6 +4,7 @@ import math
 from base64 import b64decode
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -11,6 +12,7 @@ from pydantic import Field
 from labnet.campaign.section import Positive, Section
 from labnet.errors import InputError, RigError, WireFault
 from labnet.model.shot import Pulse, Range, Trace
+from labnet.rig.description import Description, Terminals, about
 from labnet.rig.protocols import DeviceContext, Drive, Sampling, TriggerPort
 from labnet_drivers.instruments.board_link import BoardLink
 from labnet_drivers.options import read_options
@@ -42,10 +44,16 @@ _FAILED["dac"] = _FAILED["lost"]
 
 
 class BoardOptions(Section):
-    output_range: Positive = 10.24  # volts that half the DAC's codes span, after the level shifter
-    input_range: Positive = 5.0  # the same for the ADC
-    reset_hold: Positive = 0.05  # seconds
-    watchdog: float = Field(default=1.0, ge=0.5, le=60)  # seconds of silence that end a drive
+    output_range: Annotated[
+        Positive, about("What half the DAC's codes span, after the level shifter", "V")
+    ] = 10.24
+    input_range: Annotated[
+        Positive, about("What half the ADC's codes span, before the level shifter", "V")
+    ] = 5.0
+    reset_hold: Annotated[Positive, about("How long the reset line is high", "s")] = 0.05
+    watchdog: Annotated[
+        float, Field(ge=0.5, le=60), about("The computer's silence that cuts a drive", "s")
+    ] = 1.0
 
 
 @dataclass
@@ -69,6 +77,15 @@ class _Shot:
 
 
 class Board:
+    description = Description(
+        "The labnet board: a Raspberry Pi Pico with an MCP4728",
+        BoardOptions,
+        address="COM3",
+        outputs=Terminals(_OUTPUTS, "DAC outputs A to D, after their level shifters"),
+        inputs=Terminals(_INPUTS, "GP26 to GP28, through their level shifters"),
+        trigger="GP8 sends, and GP9 follows (3.3 V at most)",
+        reset="GP7, high to reset",
+    )
     trigger = TriggerPort.SENDS | TriggerPort.FOLLOWS
 
     def __init__(self, context: DeviceContext) -> None:

@@ -13,6 +13,7 @@ from pydantic import Field
 from labnet.campaign.section import Positive, Section
 from labnet.errors import InputError, LabnetError, RigError, WireFault
 from labnet.model.shot import Pulse, Range
+from labnet.rig.description import Description, Terminals, about
 from labnet.rig.protocols import DeviceContext, Drive, TriggerPort
 from labnet_drivers.instruments.ne1000_link import VERSION, PumpLink, PumpRefusal
 from labnet_drivers.options import read_options
@@ -35,10 +36,17 @@ Diameter = Annotated[float, Field(ge=0.1, le=50)]
 
 
 class PumpOptions(Section):
-    diameter: Diameter | dict[int, Diameter]  # mm, inside the syringe; or a table by address
-    baud: Literal[300, 1200, 2400, 9600, 19200] = 19200
-    max_rate: Positive | None = None  # mL/min
-    watchdog: int = Field(default=30, ge=2, le=255)  # seconds of silence that stop a pump
+    diameter: Annotated[
+        Diameter | dict[int, Diameter],
+        about("Inside the syringe; or a table of them by pump address", "mm", example="26.59"),
+    ]
+    baud: Annotated[Literal[300, 1200, 2400, 9600, 19200], about("As set on the pump")] = 19200
+    max_rate: Annotated[
+        Positive | None, about("The fastest to pump; the pump's own limit if not given", "mL/min")
+    ] = None
+    watchdog: Annotated[
+        int, Field(ge=2, le=255), about("The computer's silence that stops a pump", "s")
+    ] = 30
 
 
 @dataclass
@@ -49,6 +57,12 @@ class _Dose:
 
 
 class Ne1000:
+    description = Description(
+        "New Era NE-1000 syringe pumps",
+        PumpOptions,
+        address="COM3",
+        outputs=Terminals(None, "Each pump's address on the line, from 0 to 99", unit="mL/s"),
+    )
     trigger = TriggerPort.NONE  # its TTL input is read every 50 ms, and would miss an edge
 
     def __init__(self, context: DeviceContext) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -10,13 +10,17 @@ from pydantic import Field
 from labnet.campaign.section import Positive
 from labnet.errors import InputError, RigError, WireFault
 from labnet.model.shot import Range, Trace
+from labnet.rig.description import Description, Terminals, about
 from labnet.rig.protocols import DeviceContext, Sampling, TriggerPort
+from labnet_drivers.instruments.rounding import levels
 from labnet_drivers.options import read_options
 from labnet_drivers.transports.scpi import NO_TRIGGER, TRIGGER_PATIENCE, ScpiInstrument, Settings
 from labnet_drivers.transports.visa import VisaOptions
 
 _STEPS = [float(f"{digit}e{power}") for power in range(-6, 5) for digit in (1, 2, 5)]
 _DIVISIONS = 12
+_COUNTS_A_DIVISION = 25
+_SCREEN_POINTS = 1200
 _SLOWEST = 50.0  # seconds a division
 _USABLE_DIVISIONS = 4.8  # either side of zero: the converter reaches 5.08
 _DEPTHS = (12_000, 120_000, 1_200_000, 12_000_000)  # points, shared by the channels that are on
@@ -28,13 +32,40 @@ _REST_READING = 0.02  # seconds
 
 
 class ScopeOptions(VisaOptions):
-    range: Positive | None = None  # the most volts to expect
-    aperture: Positive | None = None  # seconds; the whole interval if not given
-    attenuation: Literal[1, 2, 5, 10, 20, 50, 100, 200, 500, 1000] = 1  # of the probes
-    trigger_channel: Annotated[int, Field(ge=1, le=4)] | None = None
+    range: Annotated[
+        Positive | None, about("The most to expect; from experiment.limit if not given", "V")
+    ] = None
+    aperture: Annotated[
+        Positive | None, about("What one sample averages; the whole interval if not given", "s")
+    ] = None
+    attenuation: Annotated[
+        Literal[1, 2, 5, 10, 20, 50, 100, 200, 500, 1000], about("The ratio of the probes")
+    ] = 1
+    trigger_channel: Annotated[
+        Annotated[int, Field(ge=1, le=4)] | None,
+        about("The channel for the trigger wire; the highest free one if not given"),
+    ] = None
+
+
+class _Preamble(NamedTuple):
+    """How a record's bytes become times and volts."""
+
+    points: float
+    step: float  # seconds
+    origin: float  # the first point's time
+    volts_a_count: float
+    zero: float  # in counts
 
 
 class RigolDs1000Z(ScpiInstrument):
+    description = Description(
+        "Rigol DS1000Z oscilloscope",
+        ScopeOptions,
+        address="USB0::0x1AB1::0x04CE::DS1ZA000000000::INSTR",
+        inputs=Terminals((1, 2, 3, 4), "The front connectors CH1 to CH4"),
+        trigger="A front connector that measures nothing, which follows",
+    )
+    catching_up = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
     models = r"(DS|MSO)1\d\d[24]Z.*"
     family = "the Rigol DS1000Z series"
     joins_commands = False
@@ -176,16 +207,49 @@ class RigolDs1000Z(ScpiInstrument):
     def _await(self, status: str, patience: float, otherwise: str) -> None:
         self._wait_until(lambda: self._status() == status, patience, otherwise)
 
+    def _preamble(self, n: int) -> _Preamble:
+        """Just after a record or a change of channel it may be empty, or the last channel's."""
+        commands, found = [f"WAV:SOUR CHAN{n}"], None
+        expected = float(self._settings[f"CHAN{n}:SCAL"]) / _COUNTS_A_DIVISION
+        for _ in self._tries():
+            source, text = self._exchange(commands, ["WAV:SOUR?", "WAV:PRE?"])
+            commands, found = [], self._parse_preamble(text) if source == f"CHAN{n}" else None
+            if found and 0.7 < found.volts_a_count / expected < 1.4:  # the next scale is twice
+                break
+        if found is None:
+            raise WireFault(
+                f"The scope gave no record of channel {n}, but {source};{text[:80]}. Check that "
+                "its firmware is up to date."
+            )
+        return self._of_memory(found) if found.points == _SCREEN_POINTS else found
+
+    def _parse_preamble(self, text: str) -> _Preamble | None:
+        """None if it is empty: without fields, or with zeros for them."""
+        fields = [self._number(field) for field in text.split(",") if field.strip()]
+        if not (len(fields) == 10 and fields[2] and fields[4] > 0 and fields[7] > 0):
+            return None
+        if fields[:2] != [0, 2]:  # bytes, from memory
+            raise self._unexpected(text)
+        _, _, points, _, step, origin, reference, volts_a_count, y_origin, y_reference = fields
+        origin -= reference * step
+        return _Preamble(points, step, origin, volts_a_count, y_origin + y_reference)
+
+    def _of_memory(self, screen: _Preamble) -> _Preamble:
+        """Old firmware counts the screen's points even when the memory is read."""
+        points = float(self._settings["ACQ:MDEP"])
+        (answer,) = self._exchange(queries=["ACQ:SRAT?"])
+        if (rate := self._number(answer)) <= 0:
+            raise self._unexpected(answer)
+        if math.isclose(screen.step * rate, 1, rel_tol=1e-3):  # only the count is the screen's
+            return screen._replace(points=points)
+        origin = float(self._settings["TIM:MAIN:OFFS"]) - points / rate / 2
+        return screen._replace(points=points, step=1 / rate, origin=origin)
+
     def _trace(self, n: int) -> Trace:
         sampling = self._sampling
-        *_, source, preamble = self._exchange([f"WAV:SOUR CHAN{n}"], ["WAV:SOUR?", "WAV:PRE?"])
-        fields = [self._number(field) for field in preamble.split(",")]
-        if source != f"CHAN{n}" or len(fields) != 10 or fields[:2] != [0, 2]:  # bytes, from memory
-            raise self._unexpected(f"{source};{preamble}")
-        _, _, points, _, step, origin, _, volts_a_count, y_origin, y_reference = fields
-        origin -= fields[6] * step
+        points, step, origin, volts_a_count, zero = self._preamble(n)
         window = min(self._options.aperture or math.inf, sampling.interval)
-        if not 0 < step <= sampling.interval * (1 + 1e-9):
+        if step > sampling.interval * (1 + 1e-9):
             raise RigError(
                 f"The scope reports {step:g} s between points, which cannot give a sample every "
                 f"{sampling.interval:g} s. Lengthen experiment.interval, or update its firmware."
@@ -200,7 +264,7 @@ class RigolDs1000Z(ScpiInstrument):
         clipped = np.flatnonzero((blocks.min(axis=1) == 0) | (blocks.max(axis=1) == 255))
         return Trace(
             origin + step * (starts + (size - 1) / 2),
-            (blocks.mean(axis=1) - y_origin - y_reference) * volts_a_count,
+            (levels(blocks, size * step / sampling.interval) - zero) * volts_a_count,
             aperture=step * size if size > 1 else 0.0,
             flags={"clipped": clipped} if clipped.size else {},
         )

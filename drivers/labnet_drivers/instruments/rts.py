@@ -1,19 +1,26 @@
 """A reset by the RTS line of a serial adapter."""
 
+from typing import Annotated
+
 from labnet.campaign.section import Positive, Section
 from labnet.errors import InputError, RigError, WireFault
+from labnet.rig.description import Description, about
 from labnet.rig.protocols import DeviceContext
 from labnet_drivers.options import read_options
 from labnet_drivers.transports.serial_line import SerialLine
 
 
 class RtsOptions(Section):
-    hold: Positive = 0.05  # seconds
-    invert: bool = False  # reset by releasing RTS
+    hold: Annotated[Positive, about("How long to reset", "s")] = 0.05
+    invert: Annotated[bool, about("Reset by releasing RTS")] = False
 
 
 class RtsReset:
     """Asserts RTS for a while. No byte is ever written."""
+
+    description = Description(
+        "A serial adapter whose RTS line resets the network", RtsOptions, "COM4", reset="RTS"
+    )
 
     def __init__(self, context: DeviceContext) -> None:
         self._context = context

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from serial.tools import list_ports
 
-from labnet_drivers.transports.visa import missing_part
+from labnet_drivers.transports.visa import WINDOWS_USB, is_windows, missing_part, prefers_vendor
 
 # A USB identifier is only a hint: any Pico has the board's.
 _SERIAL_DRIVERS = {(0x2E8A, 0x0005): "board"}
@@ -33,8 +33,12 @@ class Inventory:
     notes: list[str] = field(default_factory=list)  # what could not be listed, and why
 
 
-def discover(*, network: bool = False, vendor: bool = False) -> Inventory:
-    """`network` also broadcasts for LAN instruments. `vendor` asks a vendor's VISA library."""
+def discover(*, network: bool = False, vendor: bool | None = None) -> Inventory:
+    """`network` also broadcasts for LAN instruments.
+
+    `vendor` asks a vendor's VISA library, as is done on Windows if one is installed.
+    """
+    vendor = prefers_vendor() if vendor is None else vendor
     inventory = Inventory()
     for port in sorted(list_ports.comports()):
         known = (port.manufacturer, port.description, port.serial_number)
@@ -52,7 +56,17 @@ def discover(*, network: bool = False, vendor: bool = False) -> Inventory:
             inventory.notes.append(f"{interface} instruments are not listed: {cause}. {remedy}.")
         else:
             inventory.instruments += [Found(a, driver=_visa_driver(a)) for a in sorted(addresses)]
+    if not inventory.instruments:
+        inventory.notes.append(f"{_if_none_is_found(vendor)}.")
     return inventory
+
+
+def _if_none_is_found(vendor: bool) -> str:
+    if vendor:
+        return "If one is missing, check its power and cable, and look in the vendor's own program"
+    if is_windows():
+        return WINDOWS_USB
+    return "If one is missing, check its power and cable. On Linux, a udev rule must allow USB"
 
 
 def _by_pyvisa_py(interface: str) -> list[str]:

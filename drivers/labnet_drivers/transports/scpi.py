@@ -3,7 +3,7 @@
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import ClassVar
 
 from labnet.errors import InputError, LabnetError, RigError, WireFault
@@ -26,6 +26,8 @@ class ScpiInstrument(ABC):
     models: ClassVar[str]  # a pattern for the model field of *IDN?
     family: ClassVar[str]  # the same in words
     joins_commands: ClassVar[bool] = True  # takes several commands on a line
+    # Seconds before each further asking, if its answers can lag behind its commands.
+    catching_up: ClassVar[tuple[float, ...]] = ()
 
     def __init__(self, context: DeviceContext, options: VisaOptions) -> None:
         self._context = context
@@ -97,18 +99,34 @@ class ScpiInstrument(ABC):
     def _configure(self, settings: Settings, then: Sequence[str] = ()) -> None:
         """Make settings in order, and check that each reads back as it was sent."""
         commands = [f"{header} {_spell(value)}" for header, value in settings.items()]
-        answers = self._exchange([*commands, *then], [f"{header}?" for header in settings])
-        for (header, value), answer in zip(settings.items(), answers, strict=True):
-            if isinstance(value, str):
-                agrees = answer.upper() == value
-            else:
-                wanted = min(value, _INFINITY)
-                agrees = math.isclose(self._number(answer), wanted, rel_tol=1e-6, abs_tol=1e-12)
-            if not agrees:
-                raise RigError(
-                    f"It was sent {header} {_spell(value)} but reports {answer}. "
-                    "Choose an experiment and options within the instrument's ranges."
-                )
+        commands += then
+        for _ in self._tries():
+            answers = self._exchange(commands, [f"{header}?" for header in settings])
+            reported = dict(zip(settings, answers, strict=True))
+            settings = {k: v for k, v in settings.items() if not self._agrees(reported[k], v)}
+            if not settings:
+                return
+            commands = []
+        header, value = next(iter(settings.items()))
+        raise RigError(
+            f"It was sent {header} {_spell(value)} but reports {reported[header]}. "
+            "Choose an experiment and options within the instrument's ranges."
+        )
+
+    def _agrees(self, answer: str, value: str | float | bool) -> bool:
+        if isinstance(value, str):
+            return answer.upper() == value
+        if answer.upper() == "AUTO":  # as a scope's depth is, until it has taken a number
+            return False
+        wanted = min(value, _INFINITY)
+        return math.isclose(self._number(answer), wanted, rel_tol=1e-6, abs_tol=1e-12)
+
+    def _tries(self) -> Iterator[None]:
+        """Once at once, and again after each pause of `catching_up`."""
+        yield
+        for pause in self.catching_up:
+            self._clock.sleep(pause)
+            yield
 
     def _fire(self, command: str) -> float:
         """Send a command that starts the shot, once, and return when it left."""

@@ -132,6 +132,7 @@ class SerialLine:
     def set_rts(self, asserted: bool) -> None:
         with self._guarded() as port:
             port.rts = asserted
+            port.dtr = port.dtr  # Windows' own USB serial driver sends RTS only along with DTR
 
     @contextlib.contextmanager
     def _guarded(self) -> Iterator[serial.Serial]:

@@ -1,6 +1,7 @@
 """The VISA transport: lines and binary blocks to and from one instrument, through PyVISA."""
 
 import contextlib
+import platform
 import queue
 import re
 import select
@@ -8,10 +9,11 @@ import socket
 import threading
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from labnet.campaign.section import Positive, Section
 from labnet.errors import InputError, LabnetError, RigError, WireFault
+from labnet.rig.description import about
 from labnet.rig.protocols import Clock, DeviceContext
 
 T = TypeVar("T")
@@ -19,11 +21,35 @@ T = TypeVar("T")
 _STOP_CHECK = 0.05  # seconds between looks at the Stop button, while a call blocks
 _CHUNK = 2**20  # longer than any reply: VXI-11 reads time out on exact multiples of it
 _BLOCK_HEADER = re.compile(rb"#([1-9])([0-9]+)")
+WINDOWS_USB = (
+    "On Windows, a USB instrument needs a vendor's VISA library: install Keysight IO Libraries, "
+    "NI-VISA or R&S VISA. Or connect it by LAN, or give it the WinUSB driver with Zadig"
+)
 
 
 class VisaOptions(Section):
-    backend: Literal["py", "vendor"] = "py"
-    timeout: Positive | None = None  # seconds to wait for a reply
+    backend: Annotated[
+        Literal["py", "vendor"] | None,
+        about("PyVISA-py or a vendor's VISA; if not given, on Windows an installed vendor's"),
+    ] = None
+    timeout: Annotated[Positive | None, about("How long to wait for a reply", "s")] = None
+
+
+def is_windows() -> bool:
+    return platform.system() == "Windows"
+
+
+def prefers_vendor() -> bool:
+    """On Windows, PyVISA-py cannot open a USB instrument unless its driver has been swapped."""
+    if not is_windows():
+        return False
+    import pyvisa
+
+    try:
+        pyvisa.ResourceManager("@ivi")
+    except Exception:  # missing, broken, or built for another word size
+        return False
+    return True
 
 
 def missing_part(error: Exception) -> str:
@@ -43,7 +69,7 @@ class VisaLink:
     def __init__(self, context: DeviceContext, options: VisaOptions) -> None:
         self._address = context.address
         self._clock = context.clock
-        self._vendor = options.backend == "vendor" and not context.emulated
+        self._backend = "py" if context.emulated else options.backend
         usual = 0.1 if context.virtual else 1.0 if context.emulated else 5.0
         self._timeout = options.timeout or usual
         self._session: _Session | None = None
@@ -96,9 +122,12 @@ class VisaLink:
             silent = isinstance(error, TimeoutError) or "VI_ERROR_TMO" in str(error)
             cause = f"no whole reply in {self._timeout:g} s" if silent else str(error).rstrip(".")
             doing = f'at "{session.last_sent}"' if session.last_sent else "to connect"
+            is_usb = self._address.upper().startswith("USB")
+            needs_vendor = is_usb and self._backend == "py" and is_windows()
+            hint = f" {WINDOWS_USB}." if needs_vendor and not session.last_sent else ""
             raise WireFault(
                 f"{self._address} failed {doing}: {cause}. "
-                "Check its power, its cable and its address."
+                f"Check its power, its cable and its address.{hint}"
             ) from error
 
     def _outcome(self, session: "_Session") -> Any:
@@ -118,8 +147,9 @@ class VisaLink:
         """The library's resource manager. Every instrument shares it, so it is never closed."""
         import pyvisa.rname
 
+        self._backend = self._backend or ("vendor" if prefers_vendor() else "py")
         try:
-            if not self._vendor:  # a vendor's library also takes aliases
+            if self._backend == "py":  # a vendor's library also takes aliases
                 pyvisa.rname.parse_resource_name(self._address)
         except ValueError as error:
             raise InputError(
@@ -127,7 +157,7 @@ class VisaLink:
                 '"USB0::0x0957::0x2C07::MY12345678::INSTR"; `labnet devices` lists them.'
             ) from error
         try:
-            return pyvisa.ResourceManager("@ivi" if self._vendor else "@py")
+            return pyvisa.ResourceManager("@py" if self._backend == "py" else "@ivi")
         except (OSError, ValueError) as error:
             raise RigError(
                 "The vendor's VISA library did not load. Install it, or give its path in the "
@@ -168,6 +198,8 @@ class _Session:
         except ValueError as error:
             if "install" not in str(error).lower():
                 raise
+            if is_windows() and address.upper().startswith("USB"):
+                raise RigError(f"PyVISA-py cannot open {address}. {WINDOWS_USB}.") from error
             raise RigError(
                 f"PyVISA-py cannot open {address}. {missing_part(error)}. "
                 'Or install the vendor\'s VISA library and set backend = "vendor".'

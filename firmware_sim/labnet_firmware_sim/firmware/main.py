@@ -19,16 +19,20 @@ PROTOCOL = 1
 SDA, SCL, LDAC, RESET, TRIGGER_OUT, TRIGGER_IN, MAINTENANCE = 4, 5, 6, 7, 8, 9, 22
 INPUTS = (26, 27, 28)
 
-DAC_ADDRESS = 0x60
+# Most chips come as 0x60, some as 0x64, and any can be programmed to the others.
+DAC_ADDRESSES = (0x60, 0x64, 0x61, 0x62, 0x63, 0x65, 0x66, 0x67)
 MIDDLE = 2048  # the level shifter makes this 0 V; code 0 would be full negative drive
 SWING = 2000  # the DAC is not linear in the last codes before its rails
 IDLE = b"\x08\x00" * 4  # a fast write of MIDDLE to all four channels
 SETTING = b"\x88\x00"  # internal reference, powered, gain 1, MIDDLE
+ZERO = SETTING.join((b"\x40", b"\x42", b"\x44", b"\x46", b""))  # a multi-write of that to all
 
 # Times are microseconds.
 SHORTEST = 1000  # of a pulse and of the interval between samples
 QUIET = 5000  # requests wait while the end of a pulse is this near
+ZEROING = 500  # what writing ZERO takes, with room to spare
 NOTHING_DUE = 1 << 29
+ARMED_PATIENCE = 10  # times the watchdog's limit, for which a drive waits on a silent host
 
 RING = 15360  # readings kept for the host, in 60 kB; whole rows of one, two or three
 PART = 384  # readings in one reply
@@ -50,10 +54,14 @@ class Dac:
 
     def __init__(self) -> None:
         self.ldac = Pin(LDAC, Pin.OUT, value=1)
+        self.address = DAC_ADDRESSES[0]
+        self.open_bus()
+
+    def open_bus(self) -> None:
         self.bus = I2C(0, sda=Pin(SDA), scl=Pin(SCL), freq=400_000)
 
     def preload(self, codes: bytes) -> None:
-        self.bus.writeto(DAC_ADDRESS, codes)
+        self.bus.writeto(self.address, codes)
 
     def latch(self) -> int:
         """Move all four outputs at once, and return the tick at which they moved."""
@@ -64,13 +72,37 @@ class Dac:
 
     def zero(self) -> None:
         """A multi-write, which also sets the reference and works without the LDAC wire."""
-        self.bus.writeto(DAC_ADDRESS, SETTING.join((b"\x40", b"\x42", b"\x44", b"\x46", b"")))
+        self.ldac.value(1)  # left low, it would let the next preload straight through
+        try:
+            self.bus.writeto(self.address, ZERO)
+        except OSError:
+            self.free_bus()
+            self.find_and_zero()
+
+    def free_bus(self) -> None:
+        """A chip that was cut off within a byte holds SDA low, until nine clocks end the byte."""
+        for _ in range(9):
+            Pin(SCL, Pin.OUT, value=0)
+            sleep_us(5)
+            Pin(SCL, Pin.IN)
+            sleep_us(5)
+        self.open_bus()
+
+    def find_and_zero(self) -> None:
+        for address in DAC_ADDRESSES:
+            try:
+                self.bus.writeto(address, ZERO)
+            except OSError:
+                continue
+            self.address = address
+            return
+        raise OSError("no DAC answers")
 
     def power_up_at_zero(self) -> None:
         """Store mid-scale in the EEPROM, unless it is there: the cells wear."""
-        stored = self.bus.readfrom(DAC_ADDRESS, 24)
+        stored = self.bus.readfrom(self.address, 24)
         if any(stored[at : at + 2] != SETTING for at in (4, 10, 16, 22)):
-            self.bus.writeto(DAC_ADDRESS, b"\x50" + SETTING * 4)
+            self.bus.writeto(self.address, b"\x50" + SETTING * 4)
             sleep_us(60_000)
 
 
@@ -81,6 +113,8 @@ class Board:
         self.trigger_out = Pin(TRIGGER_OUT, Pin.OUT, value=0)
         self.patience = 0  # the watchdog's limit; 0 until a host has said HELLO
         self.elapsed = self.heard = self.taken = self.fetched = self.played = 0
+        # Made now, since the interrupt may not allocate, as a new attribute does.
+        self.tick = self.edge = self.asked = 0
         self.stop("idle")  # first of all: the DAC holds its outputs while the Pico restarts
         self.adcs = [ADC(Pin(number)) for number in INPUTS]
         self.ring = bytearray(4 * RING)
@@ -91,8 +125,9 @@ class Board:
 
     def stop(self, state: str) -> None:
         """Zero the outputs and drop whatever is armed or running."""
+        self.wired = False  # first: the interrupt now leaves the state alone
         self.state = state
-        self.wired = False
+        self.unconfirmed = False  # a drive has ended, but only on the word of the LDAC wire
         self.width = self.rows = 0  # what is still to play and to sample
         self.trigger_out.value(0)
         try:
@@ -106,6 +141,8 @@ class Board:
             self.run()
         elif self.state == "dac":
             self.stop("lost")  # the outputs are unknown until the DAC answers again
+        elif self.state == "armed" and self.armed_for() <= 0:
+            self.stop("silence")
         if self.state == "running" and 0 < self.width < self.elapsed + QUIET:
             return self.time_left()
         return 0 if self.listen() else self.time_left()
@@ -115,7 +152,7 @@ class Board:
             return 0
         if self.state == "dac":
             return QUIET
-        left = NOTHING_DUE
+        left = self.armed_for() if self.state == "armed" else NOTHING_DUE
         if self.state == "running":
             now = self.clock()
             left >>= 1  # look at the ticks again before their difference wraps
@@ -125,32 +162,52 @@ class Board:
                 left = min(left, self.due - now)
         return max(left, 0)
 
+    def armed_for(self) -> int:
+        """How much longer it may wait. A fault on LDAC would play the preloaded codes untimed."""
+        if not self.width:
+            return NOTHING_DUE
+        limit = min(ARMED_PATIENCE * self.patience, NOTHING_DUE >> 1)
+        return limit - int(ticks_diff(ticks_us(), self.asked))
+
     def clock(self) -> int:
         """Time since the start, summed in pieces because the ticks wrap every 18 minutes."""
         tick = ticks_us()
         self.elapsed += ticks_diff(tick, self.tick)
-        self.tick: int = tick
+        self.tick = tick
         return self.elapsed
 
     def on_edge(self, _pin: object) -> None:
         """Runs as a hard interrupt, so it must not allocate."""
         if self.wired and self.state == "armed":
-            self.tick = self.dac.latch()
-            self.state = "started"
+            self.start()
+
+    def start(self) -> None:
+        """The state moves before the outputs do, so `run` ends the drive whatever fails here."""
+        self.edge = -1
+        self.state = "started"
+        self.edge = self.dac.latch()
 
     def run(self) -> None:
+        if self.state == "started" and self.edge < 0:
+            self.stop("lost")
+            return
         try:
             if self.state == "started":
+                self.tick = self.edge
                 self.state = "running"
                 self.dac.preload(IDLE)
                 self.trigger_out.value(0)
             if self.width and self.clock() >= self.width:
                 self.played = self.elapsed + ticks_diff(self.dac.latch(), self.tick)
                 self.width = 0
+                self.unconfirmed = True
+            if self.rows and self.clock() >= self.due:
+                self.sample()
+            if self.unconfirmed and not (self.rows and self.due - self.clock() < ZEROING):
+                self.unconfirmed = False
+                self.dac.zero()
         except OSError:
             self.stop("lost")
-        if self.rows and self.clock() >= self.due:
-            self.sample()
         if self.width and self.elapsed >= self.heard + self.patience:
             self.stop("silence")
         elif self.state == "running" and not (self.width or self.rows):
@@ -190,6 +247,7 @@ class Board:
         if not body or line[-9:] != checksum(body):
             return
         words = body.split(b" ")
+        self.asked = ticks_us()
         if self.state == "running":
             self.heard = self.clock()
         try:
@@ -227,37 +285,41 @@ class Board:
     def read_command(self) -> bytes:
         return fields(*[adc.read_u16() >> 4 for adc in self.adcs])
 
-    def arm(self, wired: int) -> None:
+    def begin_arming(self) -> None:
         """DRIVE and SAMPLE add to an armed shot, and otherwise begin a new one."""
+        self.wired = False  # an edge from here to `arm` would start a drive that nothing times
         if self.state != "armed":
             self.stop("idle")
             require(self.state == "idle", "dac")
             self.elapsed = self.heard = self.taken = self.fetched = self.played = 0
             gc.collect()  # now, so that a collection is less likely to delay the shot
+
+    def arm(self, wired: int) -> None:
+        self.asked = ticks_us()
+        self.state = "armed"
         self.wired = bool(wired)
 
     def drive_command(self, wired: int, width: int, *codes: int) -> None:
         require(len(codes) == 4, "syntax")
         require(width >= SHORTEST and all(abs(code - MIDDLE) <= SWING for code in codes))
-        self.arm(wired)
+        self.begin_arming()
         self.dac.preload(struct.pack(">4H", *codes))
         self.width = width
-        self.state = "armed"
+        self.arm(wired)
 
     def sample_command(self, wired: int, mask: int, delay: int, interval: int, rows: int) -> None:
         require(1 <= mask <= 7 and delay >= 0 and interval >= SHORTEST and rows >= 1)
-        self.arm(wired)
+        self.begin_arming()
         self.chosen: list[ADC] = [adc for bit, adc in enumerate(self.adcs) if mask >> bit & 1]
         self.due: int = delay
         self.interval: int = interval
         self.rows = rows
-        self.state = "armed"
+        self.arm(wired)
 
     def fire_command(self) -> bytes:
         require(self.state == "armed" and not self.wired, "unarmed")
         self.trigger_out.value(1)
-        self.tick = self.dac.latch()
-        self.state = "started"
+        self.start()
         self.run()
         while 0 < self.width < self.elapsed + QUIET:  # writing the reply would stretch the pulse
             sleep_us(self.time_left())
