@@ -10,22 +10,25 @@ import math
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from labnet.campaign import Campaign
 from labnet.errors import InputError, Interrupted, LabnetError, did_you_mean
-from labnet.model.shot import Pulse, Shot, ShotPlan
+from labnet.model.shot import HeldInput, Pulse, Shot, ShotPlan
+from labnet.rig.description import Description
 from labnet.rig.opening import assemble
-from labnet.rig.protocols import Drive, Reset, Sampling
+from labnet.rig.protocols import Drive, Reset, Sampling, WaveformPlayer
 from labnet.rig.rig import Rig, open_rig
 from labnet.rig.wiring import SIMULATED
 from labnet_drivers.simulation.motion import Motion
 from labnet_drivers.simulation.plant import Plant
 
 _AGREEMENT = 0.02  # of the amplitude: room for a converter's steps, and none for a wrong factor
+_SURE = 6  # standard deviations, of a time whose jitter the driver states
 
 
 def check_driver(campaign: Campaign, device: str, *, emulate: bool = False) -> list[str]:
@@ -139,6 +142,21 @@ def _refuses_an_unknown_option(subject: _Subject) -> None:
         _require(False, "a misspelt option passes unnoticed; check them with read_options")
 
 
+def _describes_itself(subject: _Subject) -> None:
+    description = getattr(subject.driver, "description", None)
+    subject.only_if(isinstance(description, Description), subject.name != SIMULATED)
+    assert description
+    given = subject.campaign.devices[subject.name].options
+    unknown = given.keys() - {option.key for option in description.options}
+    _require(not unknown, f"its description lacks the options {sorted(unknown)}")
+    for used, ends in (
+        (subject.outputs, description.outputs),
+        (subject.inputs, description.inputs),
+    ):
+        listed = ends and set(used) <= set(ends.channels or used)
+        _require(listed or not used, f"its description lacks one of the channels {used}")
+
+
 def _states_its_reach(subject: _Subject) -> None:
     subject.only_if(subject.outputs)
     shortest, longest = subject.driver.widths()
@@ -159,13 +177,89 @@ def _reports_what_it_delivered(subject: _Subject) -> None:
         delivered = driver.delivered()
         subject.require_idle("after delivered()")
         for channel in subject.outputs:
-            area = delivered[channel].area if channel in delivered else 0.0
-            asked = drive.levels.get(channel, 0.0) * drive.width
-            _require(math.isclose(area, asked, rel_tol=_AGREEMENT), f"{asked:g} became {area:g}")
+            pulse, level = delivered.get(channel, Pulse(0.0)), drive.levels.get(channel, 0.0)
+            area, asked = pulse.area, level * drive.width
+            agrees = partial(math.isclose, area, abs_tol=_SURE * pulse.jitter * abs(level))
+            # Where the computer times the width, a busy one may stretch it: the level must hold.
+            meant = level * pulse.width if pulse.jitter else asked
+            _require(agrees(meant, rel_tol=_AGREEMENT), f"{asked:g} became {area:g}")
             if subject.bench:
                 output = (subject.name, channel)
                 true = subject.bench.areas()[output] - before[output]
-                _require(math.isclose(area, true, rel_tol=1e-3), f"it says {area:g}, not {true:g}")
+                _require(agrees(true, rel_tol=1e-3), f"it says {area:g}, not {true:g}")
+
+
+def _waveforms(subject: _Subject) -> dict[int, HeldInput]:
+    """A pulse, a pause and a held level, all within the area of the usual pulse."""
+    subject.only_if(subject.outputs, isinstance(subject.driver, WaveformPlayer))
+    limits = subject.driver.waveform_limits()
+    _require(limits.levels >= 1 and 0 <= limits.shortest < limits.longest, f"it takes {limits}")
+    count, width = min(3, limits.levels), subject.drive.width
+    times = np.array([0.0, 1.0, 2.0, 4.0][: count + 1]) * width
+    shares = np.array([*[0.5, 0.0, 0.25][:count], 0.0])
+    return {n: HeldInput(times, shares * level) for n, level in subject.drive.levels.items()}
+
+
+def _play(
+    subject: _Subject, waveforms: Mapping[int, HeldInput], cut_at: float | None = None
+) -> Mapping[int, HeldInput]:
+    """What the driver reports, once that is seen to be what its emulator did."""
+    driver, bench = subject.driver, subject.bench
+    before = bench.areas() if bench else {}
+    driver.arm_waveforms(waveforms, wired=False)
+    subject.require_idle("before fire()")
+    driver.fire()
+    if cut_at is not None:
+        subject.rig.clock.sleep(cut_at)
+        driver.cut_short()
+        subject.require_idle("after cut_short()")
+    played = driver.played()
+    subject.require_idle("after played()")
+    _require(played.keys() == waveforms.keys(), f"it reports the outputs {sorted(played)}")
+    for channel, waveform in played.items():
+        times, levels = waveform.times, waveform.levels
+        _require(
+            (np.diff(times) > 0).all() and not levels[-1], f"{levels} at {times} is no waveform"
+        )
+        if bench:
+            area = float(levels[:-1] @ np.diff(times))
+            true = bench.areas()[subject.name, channel] - before[subject.name, channel]
+            slack = _SURE * waveform.jitter * float(np.abs(levels).sum())
+            agrees = math.isclose(area, true, rel_tol=1e-3, abs_tol=slack)
+            _require(agrees, f"it says {area:g}, not {true:g}")
+    return played
+
+
+def _plays_a_waveform(subject: _Subject) -> None:
+    waveforms = _waveforms(subject)
+    for channel, played in _play(subject, waveforms).items():
+        asked = waveforms[channel]
+        alike = len(played.levels) == len(asked.levels) and np.allclose(
+            played.levels, asked.levels, rtol=_AGREEMENT, atol=0.0
+        )
+        _require(alike, f"the levels {asked.levels} became {played.levels}")
+        slack = subject.drive.width * (0.5 if played.jitter else _AGREEMENT)
+        lateness = np.abs(played.times - played.times[0] - asked.times).max()
+        _require(lateness <= slack, f"the times {asked.times} became {played.times}")
+
+
+def _cuts_a_waveform_short(subject: _Subject) -> None:
+    waveforms = _waveforms(subject)
+    for channel, played in _play(subject, waveforms, subject.drive.width / 2).items():
+        _require(played.times[-1] < waveforms[channel].times[-1], "it reports the whole waveform")
+
+
+def _refuses_a_bad_waveform(subject: _Subject) -> None:
+    channel, good = next(iter(_waveforms(subject).items()))
+    beyond = 2 * max(map(abs, subject.driver.reach()[channel]))
+    for what, bad in (
+        ("never ends", HeldInput(good.times, np.full(len(good.times), good.levels[0]))),
+        ("runs backwards", HeldInput(good.times[::-1], good.levels)),
+        ("is out of reach", HeldInput(good.times, np.where(good.levels, beyond, 0.0))),
+    ):
+        with suppress(InputError):
+            subject.driver.arm_waveforms({channel: bad}, wired=False)
+            _require(False, f"it takes a waveform that {what}")
 
 
 def _becomes_safe_from_any_state(subject: _Subject) -> None:
@@ -243,7 +337,22 @@ def _require_true(campaign: Campaign, shot: Shot, when: str) -> None:
         error = np.abs(trace.values - expected)[trace.usable].max()
         noise = campaign.simulation.noise if campaign.simulation else 0.0
         allowed = _AGREEMENT * max(map(abs, campaign.amplitude(node))) + 6 * noise
+        if trace.jitter or any(pulse.jitter for pulse in shot.pulses.values()):
+            allowed += _SURE * _timing_error(campaign, shot, node, expected)
         _require(error <= allowed, f'{when}, node "{node}" reads up to {error:.3g} off the truth')
+
+
+def _timing_error(campaign: Campaign, shot: Shot, node: str, expected: np.ndarray) -> float:
+    """How far the stated jitter can move the node's readings: one standard deviation of each."""
+    trace = shot.traces[node]
+    changed = [replace(shot, traces={node: replace(trace, times=trace.times + trace.jitter)})]
+    for name, pulse in shot.pulses.items():
+        if pulse.jitter:
+            larger = replace(
+                pulse, area=pulse.area * (1 + math.sqrt(2) * pulse.jitter / pulse.width)
+            )
+            changed.append(replace(shot, pulses={**shot.pulses, name: larger}))
+    return math.hypot(*(np.abs(replay(campaign, it)[node] - expected).max() for it in changed))
 
 
 def replay(campaign: Campaign, shot: Shot) -> Mapping[str, np.ndarray]:
@@ -265,8 +374,12 @@ def replay(campaign: Campaign, shot: Shot) -> Mapping[str, np.ndarray]:
 _CHECKS: tuple[Callable[[_Subject], None], ...] = (
     _keeps_its_identity,
     _refuses_an_unknown_option,
+    _describes_itself,
     _states_its_reach,
     _reports_what_it_delivered,
+    _plays_a_waveform,
+    _cuts_a_waveform_short,
+    _refuses_a_bad_waveform,
     _becomes_safe_from_any_state,
     _samples_on_time,
     _heeds_a_stop,

@@ -2,10 +2,11 @@
 
 from labnet.campaign.section import Section
 from labnet.errors import InputError, RigError, WireFault
-from labnet.model.shot import Pulse, Range, Trace
+from labnet.model.shot import HeldInput, Pulse, Range, Trace
 from labnet.rig.description import Description, Terminals, about
 from labnet.rig.protocols import (
     Actuator,
+    Cautious,
     Clock,
     Device,
     DeviceContext,
@@ -16,6 +17,8 @@ from labnet.rig.protocols import (
     Sensor,
     TriggerPort,
     Watched,
+    WaveformLimits,
+    WaveformPlayer,
 )
 from labnet_drivers.contract import check_driver
 from labnet_drivers.options import read_options
@@ -24,12 +27,14 @@ from labnet_drivers.transports.serial_line import SerialLine
 
 __all__ = [
     "Actuator",
+    "Cautious",
     "Clock",
     "Description",
     "Device",
     "DeviceContext",
     "Drive",
     "Follower",
+    "HeldInput",
     "InputError",
     "Pulse",
     "Range",
@@ -44,6 +49,8 @@ __all__ = [
     "Trace",
     "TriggerPort",
     "Watched",
+    "WaveformLimits",
+    "WaveformPlayer",
     "WireFault",
     "about",
     "check_driver",

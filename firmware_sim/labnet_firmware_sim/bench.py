@@ -51,7 +51,9 @@ class Bench:
         self._circuit, self._timeline = Circuit(campaign), Timeline()
         wires = {name: emulator.wire for name, emulator in self._types.items()}
         self._faults = Faults(wires, simulation.faults, campaign.seed)
-        self._shared = Backplane(self._circuit, self._faults, self._timeline, self._spend)
+        self._shared = Backplane(
+            self._circuit, self._faults, self._timeline, self._spend, simulation.jitter
+        )
         self._lock = threading.RLock()
         self._error: Exception | None = None
         self._serving = self._turning = False
@@ -65,10 +67,12 @@ class Bench:
             self.adapter = RtsAdapter(self._on_rts)
             stack.callback(self.adapter.close)
             stack.callback(self.adapter.port.close)
-            for name, table in self._campaign.devices.items():
-                port, self.addresses[name] = self._open_port(self._types[name].wire)
+            for name, emulator in self._types.items():
+                port, self.addresses[name] = self._open_port(emulator.wire)
                 stack.callback(port.close)
-                station = Station(name, table.options, port, self._shared, self._types[name])
+                if isinstance(port, SocketPort) and (gateway := getattr(emulator, "gateway", None)):
+                    self.addresses[name] = stack.enter_context(gateway(port.number, self))
+                station = Station(self.context(name), port, self._shared, emulator)
                 self._shared.stations.append(station)
                 self.emulators[name] = station.emulator
             self._listeners: list[Station | RtsAdapter] = [*self._shared.stations, self.adapter]

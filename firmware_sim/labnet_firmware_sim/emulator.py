@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any, ClassVar, Literal, Protocol
 
 from numpy.typing import ArrayLike
 
 from labnet.model.shot import Floats
+from labnet.rig.protocols import Clock
 
 Wire = Literal["serial", "visa"]
 
@@ -16,6 +18,8 @@ class Pins(Protocol):
 
     name: str
     options: Mapping[str, Any]  # the other keys of its [devices] table
+    outputs: tuple[int, ...]  # the channels that are wired to a node
+    inputs: tuple[int, ...]
 
     def now(self) -> float:
         """The bench's time in seconds."""
@@ -52,6 +56,11 @@ class Emulator(ABC):
 
     wire: ClassVar[Wire]
     banner: ClassVar[bytes] = b"\x00\xffboot\r\n"  # stray bytes, for the "banner" fault
+    # For a driver that speaks something else than bytes on a socket. Given the port of that socket,
+    # it serves the driver's protocol, and yields the address for it.
+    gateway: ClassVar[Callable[[int, Clock], AbstractContextManager[str]] | None] = None
+    # Keys that its [devices] table needs to reach it from another process.
+    served_with: ClassVar[Mapping[str, object]] = {}
 
     def __init__(self, pins: Pins) -> None:
         self.pins = pins

@@ -47,6 +47,7 @@ class Keysight33500BEmulator(ScpiEmulator):
         for level in ("HIGH", "LOW", "OFFSet"):
             self.command(f"{source}VOLTage:{level}", partial(self._set_level, level), 1)
             self.command(f"{source}VOLTage:{level}?", partial(self._tell_level, level))
+        self.command("*OPT?", lambda *_: '"0"')
         self.command("*TRG", self._bus_trigger)
         self.command("ABORt", lambda *_: self._abort())
         self._cancel: dict[int, Callable[[], None]] = {}  # each running burst's next edge

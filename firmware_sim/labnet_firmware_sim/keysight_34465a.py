@@ -14,6 +14,16 @@ _AUTO_DELAY = 160e-6
 _OVERHEAD = 1e-6  # between one aperture and the next
 _MAINS_CYCLE = 0.02
 _OVERLOADED, _OVERFLOWED = 1, 1 << 14
+_CONFIGURED = (
+    "autorange",
+    "cycles",
+    "by aperture",
+    "autozero",
+    "source",
+    "delay",
+    "count",
+    "pacing",
+)
 _MEASURING, _WAITING = 1 << 4, 1 << 5
 
 
@@ -45,6 +55,8 @@ class Keysight34465AEmulator(ScpiEmulator):
         setting("autorange", f"{volts}RANGe:AUTO", Switch(), True)
         setting("aperture", f"{volts}APERture", Number(20e-6, 1.0, 2e-6), 0.2)
         setting("cycles", f"{volts}NPLCycles", Number(0.001, 100.0), 10.0)
+        setting("by aperture", f"{volts}APERture:ENABled", Switch(), False)
+        command(f"{volts}RESolution?", self._tell_resolution)
         setting("autozero", f"{volts}ZERO:AUTO", Words("ON", "OFF", "ONCE", "1", "0"), "1")
         setting("high impedance", f"{volts}IMPedance:AUTO", Switch(), False)
         setting("source", "TRIGger:SOURce", Words("IMMediate", "EXTernal", "BUS"), "IMM")
@@ -62,6 +74,11 @@ class Keysight34465AEmulator(ScpiEmulator):
         command("ABORt", lambda *_: self._abort())
         command("*TRG", self._bus_trigger)
         command("FETCh?", self._fetch)
+        command("READ?", self._read)
+        command("CONFigure[:VOLTage][:DC]", self._configure, 0, 2)
+        command("MEASure[:VOLTage][:DC]?", self._measure, 0, 2)
+        command("*OPT?", lambda *_: "DIG")
+        command("SYSTem:LFRequency?", lambda *_: self.show(round(1 / _MAINS_CYCLE)))
         command("R?", self._read_and_erase, 0, 1)
         command("DATA:POINts?", lambda *_: self.show(len(self._readings())))
         command("DATA:REMove?", self._remove, 1)
@@ -72,7 +89,11 @@ class Keysight34465AEmulator(ScpiEmulator):
         super().reset()
         self._memory: Floats = np.zeros(0)
         self._burst: _Burst | None = None
-        self._armed = self._binary = False
+        self._armed = self._binary = self._answering = False
+
+    def connected(self) -> None:
+        super().connected()
+        self._answering = False
 
     def clear_status(self) -> None:
         super().clear_status()
@@ -85,8 +106,8 @@ class Keysight34465AEmulator(ScpiEmulator):
         elif name == "range":
             self.values[name, 1] = next(volts for volts in _RANGES if value <= volts)
             self.values["autorange", 1] = False
-        elif name == "cycles":  # the later of NPLC and APER wins
-            self.values["aperture", 1] = value * _MAINS_CYCLE
+        elif name in ("cycles", "aperture"):  # the later of NPLC and APER wins
+            self.values["by aperture", 1] = name == "aperture"
         elif name == "autozero":
             self.values[name, 1] = "1" if value in ("ON", "1") else "0"
         if name != "order":  # any other change ends a measurement and empties the memory
@@ -105,8 +126,40 @@ class Keysight34465AEmulator(ScpiEmulator):
             self._start()
             self.resume()
 
+    def _aperture(self) -> float:
+        by_cycles = self.get("cycles") * _MAINS_CYCLE
+        return self.get("aperture") if self.get("by aperture") else by_cycles
+
+    def _tell_resolution(self, *_: object) -> str:
+        return self.show(self.get("range") * 1e-7)
+
+    def _configure(self, _: int, parameters: list[str]) -> None:
+        """Back to the defaults of measuring and triggering. The resolution is not heeded."""
+        for name in _CONFIGURED:
+            self.values[name, 1] = self._defaults[name]
+        if parameters and parameters[0].upper() not in ("AUTO", "DEF", "DEFAULT"):
+            self.values["range", 1] = Number(0.0, 1000.0).parse(parameters[0])
+            self.changed("range", 1)
+        self.changed("count", 1)
+
+    def _measure(self, channel: int, parameters: list[str]) -> bytes:
+        if not self._answering:
+            self._configure(channel, parameters)
+        return self._read()
+
+    def _read(self, *_: object) -> bytes:
+        """While the meter is busy this is called again, and must not start anew."""
+        if not self._answering:
+            self._initiate()
+            self._answering = True
+        readings = self._fetch()
+        self._answering = False
+        if self.get("autozero") == "1":  # the zero is measured after the signal
+            self.pins.spend(self._aperture())
+        return readings
+
     def _least_interval(self) -> float:
-        return self.get("aperture") * (2 if self.get("autozero") == "1" else 1) + _OVERHEAD
+        return self._aperture() * (2 if self.get("autozero") == "1" else 1) + _OVERHEAD
 
     def _tell_timer(self, _: int, parameters: list[str]) -> str:
         allowed = Number(self._least_interval(), 3600.0)
@@ -135,7 +188,7 @@ class Keysight34465AEmulator(ScpiEmulator):
         interval = self.get("timer") if self.get("pacing") == "TIM" else self._least_interval()
         start = self.pins.now() + self.get("delay")
         self._armed = False
-        self._burst = _Burst(start, interval, self.get("aperture"), self.get("count"))
+        self._burst = _Burst(start, interval, self._aperture(), self.get("count"))
 
     def _abort(self) -> None:
         self._readings()

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from labnet.model.shot import Floats
+from labnet.rig.protocols import DeviceContext
 from labnet_firmware_sim.circuit import Circuit
 from labnet_firmware_sim.emulator import Emulator
 from labnet_firmware_sim.faults import Faults
@@ -23,6 +24,7 @@ class Backplane:
     faults: Faults
     timeline: Timeline
     spend: Callable[[float], None]
+    jitter: float  # the mean of each message's delay, and its standard deviation
     stations: list["Station"] = field(default_factory=list)
     trigger: bool = False
     announced: bool = False  # the host says when a shot begins; else the first output does
@@ -33,14 +35,14 @@ class Station:
 
     def __init__(
         self,
-        name: str,
-        options: dict[str, Any],
+        context: DeviceContext,
         port: Port,
         shared: Backplane,
         build: Callable[["Station"], Emulator],
     ) -> None:
-        self.name, self.port = name, port
-        self.options: Any = options
+        self.name, self.port = context.name, port
+        self.options: Any = context.options
+        self.outputs, self.inputs = context.outputs, context.inputs
         self._shared = shared
         self._late = b""
         self._powered = True
@@ -52,7 +54,7 @@ class Station:
             if data := self.port.receive():
                 late, self._late = self._late, b""
                 self.port.send(late)
-                self.emulator.receive(self._shared.faults.on_request(self.name, data))
+                self._deliver(self._shared.faults.on_request(self.name, data))
                 self.restore_power()
             elif self.port.accept():
                 if self.emulator.wire == "visa":  # only a serial line outlives its connection
@@ -60,6 +62,17 @@ class Station:
                 self.emulator.connected()
             else:
                 return
+
+    def _deliver(self, data: bytes) -> None:
+        """Delay by the line, so that a run repeats however the network cuts the bytes."""
+        for piece in data.splitlines(keepends=True) if self._shared.jitter else [data]:
+            if piece.endswith((b"\n", b"\r")):
+                self._delay()
+            self.emulator.receive(piece)
+
+    def _delay(self) -> None:
+        if self._shared.jitter:
+            self.spend(self._shared.circuit.random.exponential(self._shared.jitter))
 
     def restore_power(self) -> None:
         """Finish a reboot, which must wait until the emulator is in the middle of nothing."""
@@ -73,6 +86,7 @@ class Station:
     def send(self, reply: bytes) -> None:
         if not (reply and self._powered):
             return
+        self._delay()
         faults = self._shared.faults
         match faults.on_reply(self.name):
             case None if self._late:

@@ -81,6 +81,7 @@ class SimulationSection(Section):
     noise: float = Field(default=0.0, ge=0, le=1e50)  # so that its square can be summed
     realtime: bool = False
     faults: float = Field(default=0.0, ge=0, le=1)
+    jitter: float = Field(default=0.0, ge=0, le=1)  # seconds that an emulated wire delays a message
     edges: dict[str, str] = Field(default_factory=dict)
     nodes: dict[str, NodeImperfections] = Field(default_factory=dict)
     sensors: dict[str, SensorImperfections] = Field(default_factory=dict)

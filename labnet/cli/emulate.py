@@ -22,6 +22,7 @@ def emulate(
     as_json: JsonOption = False,
 ) -> None:
     """Serve a campaign's devices as emulated instruments, in real time, until Ctrl-C."""
+    import json
     import shlex
     import subprocess
     import sys
@@ -37,7 +38,10 @@ def emulate(
     with serve_bench(loaded, pty=pty) as (bench, settings):
         if save:
             loaded.with_settings(settings).save(save)
-        changes = [f"{key}={value}" for key, value in settings.items()]
+        changes = [
+            f"{key}={value if isinstance(value, str) else json.dumps(value)}"
+            for key, value in settings.items()
+        ]
         if as_json:
             print_json({"devices": bench.addresses, "set": changes})
         else:

@@ -2,7 +2,7 @@
 
 import math
 import signal
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, Literal, TypeVar
 
@@ -47,7 +47,9 @@ class Devices:
             wire.device: _able(wire.device, drivers, Sensor, "measures")
             for wire in wiring.inputs.values()
         }
-        self._watched = [name for name, driver in drivers.items() if isinstance(driver, Watched)]
+        watched = [name for name, driver in drivers.items() if isinstance(driver, Watched)]
+        # A pulse that the computer must end cannot wait for a slow reading.
+        self._watched = sorted(watched, key=lambda name: name not in self.actuators)
         self._clock, self._log, self._report = clock, log, report
         self._suspect: str | None = None  # the last to fail, which must keep no other waiting
 
@@ -78,9 +80,9 @@ class Devices:
 
         return self._persist(reconnected, _PAUSES_TO_RECOVER, task)
 
-    def keep_alive(self) -> float:
+    def keep_alive(self, but: Collection[str] = ()) -> float:
         due = math.inf
-        for name in self._watched:
+        for name in (name for name in self._watched if name not in but):
             with self.using(name):
                 due = min(due, self.drivers[name].keep_alive())
         return due

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -70,9 +71,11 @@ class Firing:
                         "It started before the shot was fired. Check the trigger cable for noise."
                     )
         self._clock.sleep(0)  # the last moment to heed a stop
-        starts = {}
-        for name in self.started:
-            with devices.using(name):
+        starts: dict[str, float] = {}
+        for position, name in enumerate(self.started):
+            # A pulse that has begun must end on time, even if the next device is silent.
+            unfired = (*self.started[position:], *self._wired)
+            with devices.using(name), self._clock.feeding(partial(devices.keep_alive, unfired)):
                 starts[name] = devices.drivers[name].fire()
         if self._leader:
             starts |= dict.fromkeys(self._wired, starts[self._leader])

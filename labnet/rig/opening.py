@@ -75,14 +75,17 @@ def assemble(
 
 
 @contextmanager
-def serve_bench(campaign: Campaign, *, pty: bool) -> Iterator[tuple[Any, dict[str, str]]]:
+def serve_bench(campaign: Campaign, *, pty: bool) -> Iterator[tuple[Any, dict[str, object]]]:
     """Emulators in real time, and the settings that point another process at them."""
     plan_wiring(campaign, probe=False)
     bench = load_bench()(campaign, realtime=True, pty=pty)
     drivers = _build(campaign.devices, bench, print, dict.fromkeys(campaign.devices, _UNSERVED))
     method, _ = choose_reset(campaign.reset, drivers)
     with bench:
-        settings = {dotted("devices", name, "address"): at for name, at in bench.addresses.items()}
+        settings: dict[str, object] = {}
+        for name, address in bench.addresses.items():
+            keys = {"address": address, **getattr(bench.emulators[name], "served_with", {})}
+            settings |= {dotted("devices", name, key): value for key, value in keys.items()}
         if method in ("rts", "prompt"):  # no operator can reach an emulated network
             settings |= {"reset.method": "rts", "reset.address": bench.adapter.address}
         yield bench, settings

@@ -181,7 +181,10 @@ class SoftwareTimed(Protocol):
 @runtime_checkable
 class Cautious(Protocol):
     def cautions(self, width: float, interval: float | None) -> Sequence[str]:
-        """What to tell the operator before the first shot, given its drive and its sampling."""
+        """What to tell the operator before the first shot, about pulses of this width.
+
+        The width is 0 in a campaign of steps, and the interval is that of its samples.
+        """
 
 
 class Simulator(Protocol):

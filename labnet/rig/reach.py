@@ -8,12 +8,13 @@ from labnet.campaign.keys import fault
 from labnet.errors import InputError
 from labnet.model.shot import Range, ShotPlan
 from labnet.rig.devices import Devices
-from labnet.rig.protocols import Drive
+from labnet.rig.protocols import Drive, SoftwareTimed
 from labnet.rig.wiring import Wire
 
 _HEADROOM = 1.1  # in a chosen width, so that correcting for a low gain stays within reach
 _ROUNDING = 1 + 1e-9
 _TOO_MUCH_TO_LOSE = 0.25  # of a node's range, to an actuator's rounding
+_SOFTWARE_WIDTH = 0.1  # the least that is chosen for a pulse that the computer times
 _ANY = (-math.inf, math.inf)
 
 
@@ -48,6 +49,8 @@ class Reach:
                     raise fault(key, f"there is no output {wire.channel}. Use {sorted(levels)}.")
                 if wire.device == name:
                     self._levels[node] = levels[wire.channel]
+        in_software = any(isinstance(it, SoftwareTimed) for it in devices.actuators.values())
+        self._least = max([_SOFTWARE_WIDTH * in_software, *(w[0] for w in self._widths.values())])
         self._tails = {edge.tail for edge in campaign.model.edges} & outputs.keys()
         self.warnings: list[str] = []
         self.width = 0.0 if self._stepping else self._pulse_width()
@@ -55,7 +58,7 @@ class Reach:
 
     def shortest_width(self, spans: Mapping[str, Range]) -> float:
         """The shortest round width in which the actuators deliver impulses within these spans."""
-        width = max((shortest for shortest, _ in self._widths.values()), default=0.0)
+        width = self._least
         for node in spans.keys() & self._outputs:
             factor = self._outputs[node].scale * math.copysign(1.0, self._gains[node])
             for area, rate in zip(spans[node], scaled(self._levels[node], factor), strict=True):

@@ -15,7 +15,7 @@ from labnet.model.shot import HeldInput, Pulse, Range, Shot, ShotKind, ShotPlan,
 from labnet.rig.devices import Devices, Status
 from labnet.rig.firing import Firing, OnSamples
 from labnet.rig.opening import Parts, assemble
-from labnet.rig.protocols import Sampling
+from labnet.rig.protocols import Cautious, Sampling, SoftwareTimed
 from labnet.rig.reach import Reach
 from labnet.rig.reset import Resetter
 from labnet.rig.reset_check import RestCheck
@@ -62,11 +62,16 @@ class Rig:
         }
         self.warnings = [*parts.wiring.warnings, *self._reach.warnings]
         started, interval = self._firing.started, campaign.experiment.interval or math.inf
-        if self.kind == "real" and len(started) > 1 and interval < _SOFTWARE_TIMING:
+        # Those that the computer times are all on its one clock.
+        own_clocks = any(not isinstance(self.drivers[name], SoftwareTimed) for name in started)
+        if self.kind == "real" and len(started) > 1 and own_clocks and interval < _SOFTWARE_TIMING:
             self.warnings.append(
                 f"The devices {', '.join(started)} share no trigger, so their times agree only to "
                 "some milliseconds, which the error bars leave out. Join their triggers if you can."
             )
+        for driver in self.drivers.values():
+            if isinstance(driver, Cautious):
+                self.warnings += driver.cautions(self.width, campaign.experiment.interval)
 
     def shoot(
         self,

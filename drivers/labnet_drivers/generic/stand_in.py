@@ -16,7 +16,11 @@ def stand_in_options(given: Mapping[str, Any], *, resets: bool, guarded: bool) -
         release=("LABNET:RESET OFF",) * resets,
         watchdog=("LABNET:WATCHDOG {seconds}",) * guarded,
         watchdog_off=("LABNET:WATCHDOG OFF",) * guarded,
-        **{key: given[key] for key in ("range", "input_range", "aperture") if key in given},
+        **{
+            key: given[key]
+            for key in ("range", "input_range", "aperture", "dead_time")
+            if key in given
+        },
     )
 
 

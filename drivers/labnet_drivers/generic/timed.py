@@ -31,6 +31,7 @@ _LIMITS = WaveformLimits(levels=10_000, shortest=1e-3, longest=math.inf)
 _UNCONFIRMED_JITTER = 5e-3  # assumed for an instrument that never says when it has acted
 _TRIAL_EDGES = 5  # timed on connecting
 _WORST_AREA = 0.01  # a pulse whose area is less certain than this share earns a warning
+_VAGUE_READING = 0.02  # seconds; a sample's time that is less certain earns a warning too
 _WATCHDOG_MARGIN = 2.0  # seconds past a drive's end
 _WORST_ROUNDING = 0.02  # of the range; a level that is further off was not taken
 _SOON = 1e-9  # what is due within this is due now
@@ -45,6 +46,9 @@ class TimedOptions(Section):
         Range | None, about("Readings at or past these ends are clipped", example="[0, 1023]")
     ] = None
     aperture: Annotated[NotNegative, about("How long a reading averages", "s")] = 0.0
+    dead_time: Annotated[
+        NotNegative, about("How long it is busy after that, as with autozero", "s")
+    ] = 0.0
     jitter: Annotated[
         NotNegative | None,
         about("Uncertainty of an edge's time, beyond what labnet can measure", "s"),
@@ -132,7 +136,7 @@ class TimedDevice:
         self._context, self._options, self._instrument = context, options, instrument
         self._clock = context.clock
         self.jitter = 0.0
-        self._reading_time = 0.0  # for all of the inputs
+        self._reading_time = self._reading_jitter = 0.0  # for all of the inputs
         self._in_step = self._ready = self._busy = self._guarding = self._told_of_loss = False
         self._fired: float | None = None
         self._waveforms: Mapping[int, HeldInput] = {}
@@ -155,7 +159,7 @@ class TimedDevice:
             self.jitter = _rms([self._set(n, 0.0) for n in outputs * _TRIAL_EDGES])
             for _ in range(2):  # the first reading may also set the instrument up
                 began = self._clock.now()
-                self._read_all()
+                self._reading_jitter = _rms(list(self._read_all().values()))
                 self._reading_time = self._clock.now() - began
         except BaseException:
             self._instrument.hush()
@@ -209,6 +213,12 @@ class TimedDevice:
                 f"about {_rough(self.jitter):g} s, so each area is uncertain by over "
                 f"{_WORST_AREA:.0%}. Make it at least {_rough(needed):g} s (experiment.pulse), or "
                 "use a device with its own timer."
+            )
+        if self._reading_jitter > _VAGUE_READING:
+            said.append(
+                f"{name} is slow to answer, so each sample's time is uncertain by about "
+                f"{_rough(self._reading_jitter):g} s. Give its `aperture` and `dead_time`, or set "
+                "it to read faster."
             )
         if interval and self._reading_time > interval:
             said.append(
@@ -358,16 +368,18 @@ class TimedDevice:
         return _Timed(time, taken if level else 0.0, math.hypot(jitter, unseen))
 
     def _read_all(self) -> dict[int, _Timed]:
+        known = self._options.aperture, self._options.dead_time
         return {
-            channel: self._timed(partial(self._instrument.read, channel), self._options.aperture)
-            for channel in self._context.inputs
+            n: self._timed(partial(self._instrument.read, n), *known) for n in self._context.inputs
         }
 
-    def _timed(self, action: Callable[[], float], lasting: float = 0.0) -> _Timed:
+    def _timed(
+        self, action: Callable[[], float], lasting: float = 0.0, then: float = 0.0
+    ) -> _Timed:
         before = self._clock.now()
         with self._talking():
             value = action()
-        after = self._clock.now()
+        after = max(before, self._clock.now() - then)
         slack = max(after - before - lasting, 0.0)
         return _Timed((before + after) / 2, value, slack / math.sqrt(12))
 
