@@ -26,12 +26,13 @@ if TYPE_CHECKING:
     from labnet.model.shot import ShotPlan
     from labnet.storage.run import Run
     from labnet_calibration import calibrate
+    from labnet_drivers.generic.functions import define_driver
 
 __all__ = [
     "Calibration", "Campaign", "Design", "FitError", "InputError", "Interrupted", "LabnetError",
     "Progress", "Result", "RigError", "Run", "Scheduler", "ShotPlan", "StorageError", "acquire",
-    "add_shots", "advise", "assess", "calibrate", "events", "export", "identify", "import_table",
-    "predict", "resume", "sweep",
+    "add_shots", "advise", "assess", "calibrate", "define_driver", "events", "export", "identify",
+    "import_table", "predict", "resume", "sweep",
 ]  # fmt: skip
 
 # Names load on first use, so that `labnet --help` does not wait for NumPy.
@@ -50,6 +51,7 @@ _HOMES = {
     "labnet.api.importing": ("import_table",),
     "labnet.storage.run": ("Run",),
     "labnet_calibration": ("calibrate",),
+    "labnet_drivers.generic.functions": ("define_driver",),
 }
 
 

@@ -71,7 +71,8 @@ class Bench:
                 port, self.addresses[name] = self._open_port(emulator.wire)
                 stack.callback(port.close)
                 if isinstance(port, SocketPort) and (gateway := getattr(emulator, "gateway", None)):
-                    self.addresses[name] = stack.enter_context(gateway(port.number, self))
+                    served_at = stack.enter_context(gateway(port.number, self))
+                    self.addresses[name] = served_at or self.addresses[name]
                 station = Station(self.context(name), port, self._shared, emulator)
                 self._shared.stations.append(station)
                 self.emulators[name] = station.emulator

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar, Literal, Protocol
 
 from numpy.typing import ArrayLike
@@ -56,14 +56,16 @@ class Emulator(ABC):
 
     wire: ClassVar[Wire]
     banner: ClassVar[bytes] = b"\x00\xffboot\r\n"  # stray bytes, for the "banner" fault
-    # For a driver that speaks something else than bytes on a socket. Given the port of that socket,
-    # it serves the driver's protocol, and yields the address for it.
-    gateway: ClassVar[Callable[[int, Clock], AbstractContextManager[str]] | None] = None
     # Keys that its [devices] table needs to reach it from another process.
     served_with: ClassVar[Mapping[str, object]] = {}
 
     def __init__(self, pins: Pins) -> None:
         self.pins = pins
+
+    @staticmethod
+    def gateway(port: int, clock: Clock) -> AbstractContextManager[str | None]:
+        """Serve a protocol other than bytes on the socket at `port`, and yield its address."""
+        return nullcontext()
 
     @abstractmethod
     def receive(self, data: bytes) -> None:

@@ -79,7 +79,8 @@ class LineEmulator(Emulator):
         for command, channel, action in self._commands:
             numbers = command.match(line)
             if numbers is not None and numbers.get("channel", channel) == channel:
-                usual = self._words.acknowledge and _example(self._words.acknowledge, **numbers)
+                form = self._words.acknowledge
+                usual = _example(form, **numbers) if form else None
                 return action(numbers) or ("1" if "?" in line else usual)
         self._errors.append('-113,"Undefined header"')
         return None

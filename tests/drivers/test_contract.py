@@ -16,18 +16,27 @@ DEVICES = {  # driver -> an example that uses it, and its name there
     "keysight-33500b": ("path3-visa", "generator"),
     "keysight-34465a": ("path3-visa", "meter"),
     "rigol-ds1000z": ("path3-scope", "scope"),
+    "scpi": ("path3-scpi", "supply", "meter"),
+    "pymeasure": ("path3-pymeasure", "generator", "meter"),
+    "qcodes": ("path3-qcodes", "generator", "meter"),
+    "nidaqmx": ("path3-nidaqmx", "card"),
 }
+EXTRAS = {"pymeasure", "qcodes", "nidaqmx"}
 
 
 def check(examples, driver):
-    example, device = DEVICES[driver]
+    example, *devices = DEVICES[driver]
     campaign = Campaign.load(examples / f"{example}.toml", overrides=["experiment.samples=10"])
-    return check_driver(campaign, device, emulate=driver != "simulated")
+    emulate = driver != "simulated"
+    return {name for device in devices for name in check_driver(campaign, device, emulate=emulate)}
 
 
 @pytest.mark.parametrize("driver", driver_names())
 def test_every_driver_meets_the_contract(examples, driver):
+    if driver in EXTRAS:
+        pytest.importorskip(driver)
     passed = check(examples, driver)
+    assert ("plays a waveform" in passed) == (driver in {"scpi", *EXTRAS})
     assert "measures the truth" in passed
     assert ("survives faults" in passed) == (driver != "simulated")
 

@@ -8,7 +8,6 @@ import importlib
 import logging
 import pkgutil
 import re
-import socket
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -26,6 +25,7 @@ from labnet.rig.protocols import DeviceContext
 from labnet_drivers.extras import import_extra
 from labnet_drivers.generic.scpi import ByChannel, scpi_number
 from labnet_drivers.generic.stand_in import stand_in
+from labnet_drivers.generic.tap import Tap
 from labnet_drivers.generic.timed import (
     Instrument,
     TimedDevice,
@@ -130,7 +130,7 @@ class Bridge(ABC):
         self._parameters: dict[str, Parameter] = {}
         self._unreadable: set[int] = set()
         self._proven: set[str] = set()
-        self._sent, self._reply = "", None
+        self._tap = Tap(context)
 
     @abstractmethod
     def _is_instrument(self, found: type) -> bool: ...
@@ -181,7 +181,7 @@ class Bridge(ABC):
         name, gain = self._outputs[channel], self._options.gain
         self._set(name, level / gain)
         if self._options.readback and channel not in self._unreadable:
-            if self._can_read(name):
+            if self._parameters[name].get:
                 return gain * self._number(name)
             self._unreadable.add(channel)
         return level
@@ -206,9 +206,6 @@ class Bridge(ABC):
                 self._set(name, value)
         self._disconnect()
 
-    def _can_read(self, name: str) -> bool:
-        return self._parameters[name].get is not None
-
     def _disconnect(self) -> None:
         if self._instrument is not None:
             with suppress(Exception):
@@ -218,7 +215,7 @@ class Bridge(ABC):
     def _apply(self, key: str) -> None:
         for name, value in self._settings[key].items():
             self._set(name, value)
-            sent = self._sent
+            sent = self._tap.sent
             with self._explaining(f"Checking {name}"):
                 errors = self._errors()
             if errors:
@@ -247,20 +244,19 @@ class Bridge(ABC):
         """A library may raise anything. What has worked before has met a passing fault."""
         import pyvisa.errors
 
-        self._sent, self._reply = "", None
+        self._tap.forget()
         try:
             yield
-        except LabnetError:
+        except LabnetError as error:
+            error.args = error.args[:1]  # QCoDeS adds what it was doing
             raise
         except Exception as error:
-            said = f' It was sent "{self._sent[:200]}"' if self._sent else ""
-            if self._reply is not None:
-                said += f' and answered "{self._reply[:80]}".'
-            elif said:
-                said += " and nothing came back."
+            said = self._tap.story()
             on_wire = isinstance(error, OSError | pyvisa.errors.Error) or type(error) is Exception
-            passing = on_wire or (said and (self._reply is None or (kind or doing) in self._proven))
-            cause = str(error.args[0] if isinstance(error, ValueError) and error.args else error)
+            passing = on_wire or (
+                said and (self._tap.reply is None or (kind or doing) in self._proven)
+            )
+            cause = next((part for part in error.args if isinstance(part, str)), "")
             remedy = "its power, its cable and its address" if passing else "its table"
             raise (WireFault if passing else RigError)(
                 f"{doing} failed: {cause[:200].rstrip('.') or repr(error)}.{said} Check {remedy}."
@@ -273,23 +269,7 @@ class Bridge(ABC):
             resource.timeout = 1000 * self._options.timeout
         if self._options.baud and hasattr(resource, "baud_rate"):
             resource.baud_rate = self._options.baud
-        if resource.resource_class == "SOCKET" and not resource.read_termination:
-            resource.read_termination = "\n"  # a socket has no other end of message
-        session = getattr(resource.visalib, "sessions", {}).get(resource.session)
-        if isinstance(raw := getattr(session, "interface", None), socket.socket):
-            raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each edge takes 40 ms
-        write, read = resource.write, resource.read
-
-        def overheard_write(message: str, *arguments: Any, **keywords: Any) -> Any:
-            self._sent, self._reply = message, None
-            return write(message, *arguments, **keywords)
-
-        def overheard_read(*arguments: Any, **keywords: Any) -> Any:
-            reply = read(*arguments, **keywords)
-            self._reply = reply.strip()
-            return reply
-
-        resource.write, resource.read = overheard_write, overheard_read
+        self._tap.attach(resource)
 
     def _look_up(self, instrument: Any) -> None:
         for key, name in sorted(self._uses, key=lambda use: use[0] != "set"):

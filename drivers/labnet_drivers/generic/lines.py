@@ -63,7 +63,7 @@ class _Stream:
         self, context: DeviceContext, stream: str, timeout: float, baud: int, ending: str
     ) -> None:
         self._line = SerialLine(replace(context, address=stream), baud)
-        self._address, self._timeout, self._ending = context.address, timeout, ending
+        self._context, self._timeout, self._ending = context, timeout, ending
         self.is_port = "://" not in stream
         self.is_open = False
 
@@ -74,7 +74,8 @@ class _Stream:
             if self.is_port:
                 raise
             raise WireFault(
-                f"Cannot connect to {self._address}. Check its power, its cable and its address."
+                f"Cannot connect to {self._context.address}. Check its power, its cable and its "
+                "address."
             ) from error
         self.is_open = True
 
@@ -89,6 +90,9 @@ class _Stream:
         return self._line.receive(_take_line, self._timeout)
 
     def unasked(self, *, wait: bool) -> list[str]:
+        if wait and self._context.virtual:
+            wait = False
+            self._context.clock.now()  # after which the emulator has said all that it will
         lines: list[str] = []
         while len(lines) < _MOST_UNASKED:
             line = self._line.receive(_take_line, _QUIET if wait else 0.0)

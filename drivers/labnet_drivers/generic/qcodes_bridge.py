@@ -70,16 +70,12 @@ class _Qcodes(Bridge):
         return members
 
     def _identity(self) -> str:
-        # QCoDeS swallows a failure here, and answers with the name that it was given.
         found = self._instrument.IDN.get()
+        if self._tap.sent and self._tap.reply is None:  # QCoDeS swallows the failure
+            raise TimeoutError("it does not say who it is")
         if not found.get("vendor"):
-            if self._sent and self._reply is None and self._has_identity:
-                raise TimeoutError("it no longer says who it is")
             return f"QCoDeS's {self._class.__name__}"
-        self._has_identity = True
         return " ".join(str(found[key]) for key in ("vendor", "model", "serial") if found.get(key))
-
-    _has_identity = False
 
     def _errors(self) -> list[str]:
         errors: list[str] = []
