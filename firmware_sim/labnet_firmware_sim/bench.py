@@ -52,7 +52,12 @@ class Bench:
         wires = {name: emulator.wire for name, emulator in self._types.items()}
         self._faults = Faults(wires, simulation.faults, campaign.seed)
         self._shared = Backplane(
-            self._circuit, self._faults, self._timeline, self._spend, simulation.jitter
+            self._circuit,
+            self._faults,
+            self._timeline,
+            self._spend,
+            simulation.jitter,
+            simulation.quirks,
         )
         self._lock = threading.RLock()
         self._error: Exception | None = None

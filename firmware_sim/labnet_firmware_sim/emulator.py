@@ -17,7 +17,7 @@ class Pins(Protocol):
     """An instrument's connectors. Time stands still during each call into the instrument."""
 
     name: str
-    options: Mapping[str, Any]  # the other keys of its [devices] table
+    options: Mapping[str, Any]  # the other keys of its [devices] table, and simulation.quirks
     outputs: tuple[int, ...]  # the channels that are wired to a node
     inputs: tuple[int, ...]
 

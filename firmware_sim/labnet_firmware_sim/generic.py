@@ -53,7 +53,8 @@ class LineEmulator(Emulator):
                 self.pins.send(reply.encode("ascii") + b"\n")
 
     def _read_options(self) -> ScpiOptions:
-        return ScpiOptions.model_validate(self.pins.options)
+        table = {key: value for key, value in self.pins.options.items() if key != "quirks"}
+        return ScpiOptions.model_validate(table)
 
     def _declare(self) -> Iterator[tuple[Template, int | None, Action]]:
         """Each command, the channel that it is for, and what it does."""

@@ -25,6 +25,7 @@ class Backplane:
     timeline: Timeline
     spend: Callable[[float], None]
     jitter: float  # the mean of each message's delay, and its standard deviation
+    quirks: bool
     stations: list["Station"] = field(default_factory=list)
     trigger: bool = False
     announced: bool = False  # the host says when a shot begins; else the first output does
@@ -41,7 +42,7 @@ class Station:
         build: Callable[["Station"], Emulator],
     ) -> None:
         self.name, self.port = context.name, port
-        self.options: Any = context.options
+        self.options: Any = {**context.options, "quirks": shared.quirks}
         self.outputs, self.inputs = context.outputs, context.inputs
         self._shared = shared
         self._late = b""

@@ -82,6 +82,7 @@ class SimulationSection(Section):
     realtime: bool = False
     faults: float = Field(default=0.0, ge=0, le=1)
     jitter: float = Field(default=0.0, ge=0, le=1)  # seconds that an emulated wire delays a message
+    quirks: bool = True  # emulated instruments misbehave as real ones are reported to
     edges: dict[str, str] = Field(default_factory=dict)
     nodes: dict[str, NodeImperfections] = Field(default_factory=dict)
     sensors: dict[str, SensorImperfections] = Field(default_factory=dict)
