@@ -4,6 +4,8 @@ import gc
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import TracebackType
 
@@ -16,6 +18,7 @@ from labnet.errors import InputError, Interrupted
 from labnet.rig.signals import on_termination
 from labnet.storage.run_writer import require_free
 from labnet_gui import theme
+from labnet_gui.calibration.keeper import read_calibration
 from labnet_gui.editor.draft import Snapshot
 from labnet_gui.editor.request import Request
 from labnet_gui.opening import read_file
@@ -37,14 +40,18 @@ def launch(
 ) -> None:
     """Show the window until it is closed. Bad arguments are refused before it opens."""
     content = read_file(path, sets, seed) if path else None
-    mode = "emulated" if emulate else "real"
+    # --start names its campaign, and is as deliberate as the window's own question.
+    mode = "real" if start and not emulate else "emulated"
     if content is None:
         if start or sets or seed is not None or emulate or calibration:
             raise InputError("These options need a campaign: labnet gui CAMPAIGN --start ...")
     elif isinstance(content, Snapshot):
         mode = mode if emulate or content.data.get("devices") else "simulated"
-        if start and (errors := Request(content, mode, calibration).judge().errors):
-            raise errors[0]
+        given = (
+            replace(content, calibration=read_calibration(calibration)) if calibration else content
+        )
+        if start:
+            Request(given, mode).ready()
     elif out or calibration or (emulate and content.rig_kind != "emulated"):
         raise InputError(
             f"{path} is a run, which keeps its file, its rig and its calibration. Leave out --out, "
@@ -58,19 +65,23 @@ def launch(
     if path and content:
         window.show_file(content, path, mode=mode)
     window.setup.out.set_path(out)
-    window.setup.calibration.set_path(calibration)
+    if calibration:
+        window.draft.set_calibration(read_calibration(calibration))
     app.styleHints().colorSchemeChanged.connect(lambda: theme.apply(window.preferences.theme))
     window.show()
+    if path and content is None:
+        window.import_table(path)
     if start:
-        QTimer.singleShot(
-            0, window.start if isinstance(content, Snapshot) else window.runs.pause_or_resume
-        )
+        begin = window.start if isinstance(content, Snapshot) else window.runs.pause_or_resume
+        QTimer.singleShot(0, partial(begin, is_allowed=True))
     signals: list[None] = []
 
     def on_signal() -> None:  # it may interrupt any line, so all but the stop waits its turn
         signals.append(None)
         if acquisition := window.runs.acquisition:
             acquisition.stop()
+        if link := window.bench.link:
+            link.close()
         QTimer.singleShot(0, window.shut_down)
 
     with sharing_the_interpreter(), _errors_as_messages(window), on_termination(on_signal):

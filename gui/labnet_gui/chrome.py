@@ -1,122 +1,148 @@
-"""The window's menus and its tool bar."""
+"""The window's menus and its tool bar. The window says what each command does."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib.metadata import version
-from typing import TYPE_CHECKING
 
 from PySide6.QtCore import Qt
 from PySide6.QtGui import QAction, QActionGroup, QKeySequence
-from PySide6.QtWidgets import QMenu, QMessageBox, QSizePolicy, QToolButton, QWidget
+from PySide6.QtWidgets import (
+    QMainWindow,
+    QMenu,
+    QMessageBox,
+    QSizePolicy,
+    QTabBar,
+    QToolBar,
+    QToolButton,
+    QWidget,
+)
 
+from labnet_gui.manual import Manual
 from labnet_gui.parts import dialogs
-from labnet_gui.parts.widgets import row
+from labnet_gui.parts.widgets import ElidedLabel, Label, restyle, row, tooltip
 
-if TYPE_CHECKING:
-    from labnet_gui.window import MainWindow
-
-
-@dataclass(frozen=True)
-class Actions:
-    """Those that are not always available."""
-
-    save: QAction
-    save_as: QAction
-    export: QAction
-    undo: QAction
-    redo: QAction
-    demo: QAction
-    start: QAction
-    pause: QAction
-    stop: QAction
-    identify: QAction
-    reuse: QAction
+_PAGES_OF_THE_MANUAL = (
+    ("&This window", "gui.md", "", "F1"),
+    ("&Keys", "gui.md", "keys", ""),
+    ("&First steps", "tutorial.md", "", ""),
+    ("&Connecting a rig", "rig.md", "", ""),
+    ("Ca&librating", "calibration.md", "", ""),
+    ("&Importing data", "import.md", "", ""),
+    ("How the fit &works", "method.md", "", ""),
+)
 
 
-def build_menus(window: "MainWindow") -> Actions:
-    file, edit, run, view, help_ = map(
-        window.menuBar().addMenu, ("&File", "&Edit", "&Run", "&View", "&Help")
-    )
-    files, runs = window.files, window.runs
-    _add(file, "&New campaign", window.new_campaign, "Ctrl+N")
-    _add(file, "&Open…", window.choose_file, "Ctrl+O")
-    _add(file, "&Import a shots table…", window.import_table, "Ctrl+I")
-    file.addSeparator()
-    actions = Actions(
-        save=_add(file, "&Save campaign", files.save, "Ctrl+S"),
-        save_as=_add(file, "Save campaign &as…", files.save_as, "Ctrl+Shift+S"),
-        export=_add(file, "&Export…", runs.choose_export, "Ctrl+E"),
-        undo=_add(edit, "&Undo", window.draft.undo, "Ctrl+Z"),
-        redo=_add(edit, "&Redo", window.draft.redo, "Ctrl+Y", "Ctrl+Shift+Z"),
-        start=_add(run, "Start", window.start, "F5"),
-        pause=_add(run, "Pause", window.pause_or_resume, "F6"),
-        stop=_add(run, "Stop", runs.stop, "Esc", "F12"),
-        identify=_add(run, "&Identify again…", runs.identify_again, "Ctrl+R"),
-        reuse=_add(run, "&Edit this run's campaign", window.reuse_campaign),
-        demo=_add(run, "Run the &demo", window.run_demo),
-    )
-    actions.stop.setShortcutContext(Qt.ShortcutContext.ApplicationShortcut)
-    actions.stop.setIconText("Stop (Esc)")
-    actions.stop.setToolTip(
-        "Put the rig in its safe state now (Esc or F12). No stored shot is lost."
-    )
-    actions.start.setToolTip("Start a new run of the campaign in Set-up (F5)")
-    actions.pause.setToolTip("Pause after the current shot, or go on with this run (F6)")
-    run.insertSeparator(actions.identify)
-    file.addSeparator()
-    _add(file, "&Quit", window.close, "Ctrl+Q")
-    for at, title in enumerate(("&Home", "&Set-up", "&Run")):
-        _add(view, title, partial(window.show_page, at), f"Ctrl+{at + 1}")
-    view.addSeparator()
-    themes = QActionGroup(window)
-    for name, title in (("system", "S&ystem"), ("light", "&Light"), ("dark", "&Dark")):
-        choice = _add(view, f"{title} theme", partial(window.set_theme, name))
-        choice.setCheckable(True)
-        choice.setChecked(name == window.preferences.theme)
-        themes.addAction(choice)
-    _add(help_, "&About labnet", lambda: _about(window))
-    return actions
+class Commands:
+    def __init__(self, window: QMainWindow, compare: QMenu) -> None:
+        file, edit, run, self._view, help_ = map(
+            window.menuBar().addMenu, ("&File", "&Edit", "&Run", "&View", "&Help")
+        )
+        self.new = _add(file, "&New campaign", "Ctrl+N")
+        self.open = _add(file, "&Open…", "Ctrl+O")
+        self.import_ = _add(file, "&Import a shots table…", "Ctrl+I")
+        file.addSeparator()
+        self.save = _add(file, "&Save campaign", "Ctrl+S")
+        self.save_as = _add(file, "Save campaign &as…", "Ctrl+Shift+S")
+        self.export = _add(file, "&Export…", "Ctrl+E")
+        file.addSeparator()
+        on(_add(file, "&Quit", "Ctrl+Q"), window.close)
+        self.undo = _add(edit, "&Undo", "Ctrl+Z")
+        self.redo = _add(edit, "&Redo", "Ctrl+Y", "Ctrl+Shift+Z")
+
+        self.start = _add(run, "Start", "F5")
+        self.pause = _add(run, "Pause", "F6")
+        self.pause.setToolTip("Pause after the current shot, or go on with this run (F6)")
+        self.stop = _add(run, "Stop\tEsc, F12")  # StopKey hears the keys
+        self.stop.setIconText("Stop (Esc)")
+        self.stop.setToolTip("Put every output at zero now (Esc or F12). No stored shot is lost.")
+        run.addSeparator()
+        self.enqueue = _add(run, "&Add to the queue", "Ctrl+F5")
+        self.queue = _add(run, "&Queue…")
+        self.calibrate = _add(run, "Ca&librate…")
+        run.addSeparator()
+        self.identify = _add(run, "&Identify again…", "Ctrl+R")
+        self.compare = run.addMenu(compare)
+        self.reuse = _add(run, "&Edit this run's campaign")
+        self.demo = _add(run, "Run the &demo")
+
+        manual = Manual(window)
+        for title, page, heading, key in _PAGES_OF_THE_MANUAL:
+            on(_add(help_, title, key), partial(manual.open_page, page, heading))
+        help_.addSeparator()
+        on(_add(help_, "&About labnet"), partial(_about, window))
+
+    def offer_pages(self, titles: Sequence[str], show: Callable[[int], object]) -> None:
+        for at, title in enumerate(titles):
+            on(_add(self._view, f"&{title}", f"Ctrl+{at + 1}"), partial(show, at))
+
+    def offer_themes(self, current: str, choose: Callable[[str], object]) -> None:
+        self._view.addSeparator()
+        themes = QActionGroup(self._view)
+        for name, title in (("system", "S&ystem"), ("light", "&Light"), ("dark", "&Dark")):
+            choice = _add(self._view, f"{title} theme")
+            on(choice, partial(choose, name))
+            choice.setCheckable(True)
+            choice.setChecked(name == current)
+            themes.addAction(choice)
 
 
-def build_tool_bar(window: "MainWindow", actions: Actions) -> None:
-    bar = window.addToolBar("Controls")
-    bar.setMovable(False)
-    bar.toggleViewAction().setVisible(False)  # Stop must stay in reach
-    window.news.setAlignment(Qt.AlignmentFlag.AlignCenter)
-    window.news.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
-    controls = (
-        tool(actions.start, "primary"),
-        tool(actions.pause, "plain"),
-        tool(actions.stop, "stop"),
-    )
-    for control in controls:
-        control.setMinimumWidth(window.fontMetrics().horizontalAdvance("0" * 13))
-    strip = QWidget()  # as one widget, none of it can fold away into an overflow menu
-    parts = window.switcher, window.news, window.setup.mode, *controls
-    strip.setLayout(row(*parts, grow=window.news))
-    bar.addWidget(strip)
+class ToolBar(QToolBar):
+    """With the strip that the window shows under it while real outputs can move."""
+
+    def __init__(self, commands: Commands, switcher: QTabBar, mode: QWidget) -> None:
+        super().__init__("Controls", movable=False)
+        self.toggleViewAction().setVisible(False)  # Stop must stay in reach
+        self.news, self.calibration = ElidedLabel(tone="muted"), Label(kind="chip")
+        self.news.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self.news.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+        self.strip = Label(kind="live", wrap=True)
+        self.strip.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self.queue = tool(commands.queue, "plain")
+        kinds = (commands.start, "primary"), (commands.pause, "plain"), (commands.stop, "stop")
+        controls = [tool(action, kind) for action, kind in kinds]
+        for control in controls:
+            control.setMinimumWidth(self.fontMetrics().horizontalAdvance("0" * 13))
+        holder = QWidget()  # as one widget, none of it can fold away into an overflow menu
+        parts = switcher, self.news, self.calibration, mode, self.queue, *controls
+        holder.setLayout(row(*parts, grow=self.news))
+        self.addWidget(holder)
+
+    def show_live(self, campaigns: Sequence[str]) -> None:
+        names = ", ".join(dict.fromkeys(campaigns))
+        self.strip.setText(f"Real outputs can move: {names}.  Esc puts them at zero.")
+        self.strip.setVisible(bool(names))
+        restyle(self, "live", bool(names))
+
+    def show_calibration(self, standing: tuple[str, str, str] | None) -> None:
+        self.calibration.setVisible(standing is not None)
+        if standing:
+            self.calibration.mark(*standing[:2])
+            self.calibration.setToolTip(tooltip(standing[2]))
 
 
 def tool(action: QAction, kind: str) -> QToolButton:
     made = QToolButton()
     made.setDefaultAction(action)
     made.setProperty("kind", kind)
+    made.setPopupMode(QToolButton.ToolButtonPopupMode.InstantPopup)
     return made
 
 
-def _add(menu: QMenu, text: str, then: Callable[[], object], *keys: str) -> QAction:
+def on(action: QAction, then: Callable[[], object]) -> None:
+    action.triggered.connect(lambda: then())
+
+
+def _add(menu: QMenu, text: str, *keys: str) -> QAction:
     action = menu.addAction(text)
-    action.setShortcuts([QKeySequence(key) for key in keys])
+    action.setShortcuts([QKeySequence(key) for key in keys if key])
     action.setAutoRepeat(False)
     action.setIconText(text.replace("&", ""))
-    action.triggered.connect(lambda: then())
     return action
 
 
 def _about(window: QWidget) -> None:
     text = (
         f"labnet {version('labnet-hil')}\n\nHardware-in-the-loop identification of nonlinear "
-        "acyclic networks. Everything here can also be done from the command line: labnet --help"
+        "networks. For the command line, see: labnet --help"
     )
     dialogs.present(QMessageBox(QMessageBox.Icon.NoIcon, "About labnet", text, parent=window))

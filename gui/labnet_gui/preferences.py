@@ -1,12 +1,16 @@
 """What the program remembers from one start to the next."""
 
+import json
 import os
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from PySide6.QtCore import QByteArray, QSettings, QStandardPaths
 
 MOST_RECENT = 10
+_MOST_FITS = 50
 
 
 class Preferences:
@@ -47,6 +51,21 @@ class Preferences:
     def remember(self, path: Path) -> None:
         newest_first = dict.fromkeys([path.absolute(), *self.recent])
         self._store.setValue("recent", "\n".join(map(str, list(newest_first)[:MOST_RECENT])))
+
+    def fit_of(self, run: Path) -> dict[str, Any] | None:
+        """The settings with which this run was last identified, unless they were its own."""
+        return self._fits().get(os.path.realpath(run))
+
+    def remember_fit(self, run: Path, settings: dict[str, Any] | None) -> None:
+        fits, key = self._fits(), os.path.realpath(run)
+        if fits.pop(key, None) or settings:
+            newest_last = [*fits.items(), *[(key, settings)] * bool(settings)]
+            self._store.setValue("fits", json.dumps(dict(newest_last[-_MOST_FITS:])))
+
+    def _fits(self) -> dict[str, Any]:
+        with suppress(ValueError, TypeError):  # the file was edited by hand
+            return dict(json.loads(str(self._store.value("fits", "{}"))))
+        return {}
 
 
 def unused_run_path(folder: Path, stem: str) -> Path:

@@ -130,6 +130,14 @@ def _style_sheet(t: Theme, points: float) -> str:
     QLabel[kind="heading"] {{ font-weight: 600; }}
     QLabel[kind="title"] {{ font-size: {points * 2.2}pt; font-weight: 600; }}
     QLabel[kind="banner"] {{ border-radius: 5px; padding: 6px 9px; }}
+    QLabel[kind="readout"] {{ background: {t.surface}; border: 1px solid {t.border};
+        border-radius: 4px; padding: 2px 5px; }}
+    QFrame[kind="cursor"] {{ background: {faint}; }}
+    QLabel[kind="live"] {{ background: {t.excited}; color: black; padding: 5px; font-weight: 600; }}
+    QToolBar[live="true"] {{ background: {t.tint(t.excited, 0.25)}; }}
+    QAbstractButton[kind="live"]:enabled {{
+        background: {t.excited}; border-color: {t.excited}; color: black; font-weight: 600; }}
+    QLabel[kind="chip"][tone="muted"] {{ background: {t.tint(t.muted, 0.12)}; }}
     QLabel[kind="chip"] {{ border-radius: 5px; padding: 4px 9px; font-weight: 600; }}
     QToolTip {{ color: {t.text}; background: {t.surface}; border: 1px solid {t.border}; }}
     QFrame[kind="card"], QTabWidget::pane {{

@@ -10,10 +10,12 @@ from PySide6.QtWidgets import QWidget
 from labnet.campaign.examples import packaged_examples
 from labnet.campaign.text import read_toml
 from labnet_gui import theme
+from labnet_gui.parts.cards import Card
 from labnet_gui.parts.listing import Listing
-from labnet_gui.parts.widgets import Label, Part, card, column, row
+from labnet_gui.parts.widgets import Label, Part, column, row
 
 _ABOUT = "Find the edge functions of a physical network from the signals at its sinks."
+_NEEDS_DATA = " (for imported data)"
 
 
 class FileList(Listing):
@@ -44,9 +46,11 @@ class WelcomePage(QWidget):
     def __init__(self, *buttons: Part) -> None:
         super().__init__()
         self.examples, self.recent = FileList("Example", "About"), FileList("File", "Folder")
+        examples = [(path, name, read_toml(path)) for name, path in packaged_examples().items()]
+        examples.sort(key=lambda example: "simulation" not in example[2])  # first those that run
         self.examples.show_files(
-            (path, name, str(read_toml(path).get("name", "")))
-            for name, path in packaged_examples().items()
+            (path, name, f"{data.get('name', '')}{_NEEDS_DATA * ('simulation' not in data)}")
+            for path, name, data in examples
         )
         self._nothing_yet = Label("Nothing opened yet", tone="muted")
         logo = Label()
@@ -54,7 +58,7 @@ class WelcomePage(QWidget):
         title = row(logo, column(Label("labnet", kind="title"), Label(_ABOUT, tone="muted")), None)
         title.setSpacing(14)
         lists = row(
-            card("Examples", self.examples), card("Recent files", self.recent, self._nothing_yet)
+            Card("Examples", self.examples), Card("Recent files", self.recent, self._nothing_yet)
         )
         lists.setSpacing(14)
         page = column(title, row(*buttons, None), lists, grow=lists)

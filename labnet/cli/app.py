@@ -18,7 +18,7 @@ from labnet.rig.signals import interrupt, on_termination
 # Each is a function of that name, in the module of that name.
 COMMANDS = (
     "demo init check run resume identify import_ export predict sweep calibrate devices monitor "
-    "fire emulate gui"
+    "fire mark emulate gui"
 )
 
 app = typer.Typer(

@@ -79,22 +79,23 @@ def _watch(opened: "Monitor", campaign: Path, seconds: float) -> None:
 
 def _lines(opened: "Monitor") -> list[str]:
     history, units = opened.history, opened.campaign.network.units
-    rows = dict(zip(history.nodes, history.newest(_CHART_READINGS)[1], strict=True))
+    rows = dict(zip(history.nodes, history.newest(_CHART_READINGS, history.nodes)[1], strict=True))
     names = {node: f"{node} ({units[node]})" if node in units else node for node in rows}
     width = max(map(len, names.values()))
     return [
         f"{opened.seconds:5.1f} s  {names[node]:<{width}}  level {level:<10.4g} "
         f"noise {noise:<8.2g} {sparkline(rows[node])}"
-        for node, (level, noise) in history.summaries().items()
+        for node, (level, noise) in history.summaries(history.nodes).items()
     ]
 
 
 def _document(opened: "Monitor") -> dict[str, object]:
     history = opened.history
     frequencies, densities = history.spectra(history.nodes)
+    summaries = history.summaries(history.nodes)
     sensors = {
         node: summary._asdict() | {"spectrum": density.tolist()}
-        for (node, summary), density in zip(history.summaries().items(), densities, strict=True)
+        for (node, summary), density in zip(summaries.items(), densities, strict=True)
     }
     return {"rate": history.rate(), "frequencies": frequencies.tolist(), "sensors": sensors}
 

@@ -1,20 +1,25 @@
 """A real window, driven by clicks and keys, whose settings and runs stay in a temporary folder."""
 
 import gc
+import threading
 import time
 
 import pytest
 from PySide6.QtCore import QEvent, QEventLoop, Qt, QTimer
+from PySide6.QtGui import QContextMenuEvent
 from PySide6.QtWidgets import (
     QAbstractButton,
     QApplication,
     QComboBox,
     QFileDialog,
     QLineEdit,
+    QMenu,
     QMessageBox,
     QWidget,
 )
 
+from labnet_drivers.simulation.device import SimulatedDevice
+from labnet_drivers.transports import discovery
 from labnet_gui.app import sharing_the_interpreter
 from labnet_gui.preferences import Preferences
 from labnet_gui.window import MainWindow
@@ -41,12 +46,37 @@ noise = 1e-4
 """
 
 
+class Gate:
+    """Lets the simulated rig fire only so many times, and records what is done to it."""
+
+    def __init__(self, monkeypatch):
+        self.allowed, self.fired, self.failure, self.calls = 0, 0, None, []
+        self.reached = threading.Event()
+        fire, make_safe = SimulatedDevice.fire, SimulatedDevice.make_safe
+
+        def gated(device):
+            while self.fired >= self.allowed:
+                self.reached.set()
+                if self.failure:
+                    raise self.failure
+                threading.Event().wait(0.005)
+                device._context.clock.sleep(0)  # raises once the operator stops
+            self.fired += 1
+            self.calls.append("fire")
+            return fire(device)
+
+        monkeypatch.setattr(SimulatedDevice, "fire", gated)
+        monkeypatch.setattr(
+            SimulatedDevice, "make_safe", lambda d: (self.calls.append("safe"), make_safe(d))
+        )
+
+
 class User:
     """Does only what a person at the window can do."""
 
     def __init__(self, qtbot, window, folder):
         self.qtbot, self.window, self.folder = qtbot, window, folder
-        self.setup, self.page = window.setup, window.run_page
+        self.setup, self.bench, self.page = window.setup, window.bench, window.run_page
 
     def wait(self, condition):
         """Run the event loop. Unlike pytest-qt's waits, this lets the other threads run too."""
@@ -100,13 +130,41 @@ class User:
         self.click_cell(table.view, row, column)
         if box := table.view.indexWidget(table.rows.index(row, column)):
             assert isinstance(box, QComboBox)
-            self.choose(box, text)
+            if box.isEditable() and box.findData(text) < 0:
+                box.hidePopup()
+                self.type(box.lineEdit(), text)
+                self.qtbot.keyClick(box, Qt.Key.Key_Return)
+            else:
+                self.choose(box, text)
         else:
             self.qtbot.keyClick(table.view, Qt.Key.Key_F2)
             line = table.view.indexWidget(table.rows.index(row, column))
             self.type(line, text)
             self.qtbot.keyClick(line, Qt.Key.Key_Return)
         QApplication.processEvents()
+
+    def right_click(self, widget, entry, at=None):
+        widget = widget.viewport() if hasattr(widget, "viewport") else widget
+        at = at or widget.rect().center()
+        reason = QContextMenuEvent.Reason.Mouse
+        QApplication.sendEvent(widget, QContextMenuEvent(reason, at, widget.mapToGlobal(at)))
+        self.pick(self.dialog(QMenu), entry)
+
+    def pick(self, menu, entry):
+        if not menu.isVisible():
+            menu.popup(self.window.pos())
+        [action] = [a for a in menu.actions() if a.text().replace("&", "").startswith(entry)]
+        assert action.isEnabled(), f"{entry} is disabled"
+        self.qtbot.mouseClick(
+            menu, Qt.MouseButton.LeftButton, pos=menu.actionGeometry(action).center()
+        )
+
+    def click_when_ready(self, text):
+        self.wait(self.button(text).isEnabled)
+        self.click(text)
+
+    def go_to(self, page):
+        self.tab(self.window.switcher, page)
 
     def dialog(self, kind=QMessageBox):
         def shown():
@@ -149,6 +207,19 @@ class User:
 @pytest.fixture(autouse=True)
 def private_settings(tmp_path, monkeypatch):
     monkeypatch.setenv("LABNET_GUI_HOME", str(tmp_path / "home"))
+
+
+@pytest.fixture(autouse=True)
+def no_ports(monkeypatch):
+    """This computer's own ports are none of a test's business."""
+    inventory = discovery.Inventory()
+    monkeypatch.setattr(discovery, "discover", lambda: inventory)
+    return inventory
+
+
+@pytest.fixture
+def gate(monkeypatch):
+    return Gate(monkeypatch)
 
 
 @pytest.fixture

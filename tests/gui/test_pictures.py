@@ -17,7 +17,8 @@ from labnet.identification.result import Result
 from labnet.model.shot import HeldInput, Pulse, Shot, Trace
 from labnet_gui import theme
 from labnet_gui.drawing.diagram import Diagram
-from labnet_gui.live.pictures import Subject, envelope, error_point, picture_edges, picture_shot
+from labnet_gui.drawing.thinning import envelope
+from labnet_gui.live.pictures import Subject, error_point, picture_edges, picture_shot
 from labnet_gui.parts.listing import Listing
 
 LINE = Campaign(

@@ -1,7 +1,6 @@
 """Whole runs, from the first click to the export."""
 
 import json
-import threading
 from dataclasses import replace
 
 import numpy as np
@@ -19,36 +18,6 @@ from labnet_firmware_sim.bench import Bench
 from labnet_gui import window as window_module
 from labnet_gui.importing.dialog import ImportDialog
 from labnet_gui.preferences import Preferences
-
-
-class Gate:
-    """Lets the simulated rig fire only so many times, and records what is done to it."""
-
-    def __init__(self, monkeypatch):
-        self.allowed, self.fired, self.failure, self.calls = 0, 0, None, []
-        self.reached = threading.Event()
-        fire, make_safe = SimulatedDevice.fire, SimulatedDevice.make_safe
-
-        def gated(device):
-            while self.fired >= self.allowed:
-                self.reached.set()
-                if self.failure:
-                    raise self.failure
-                threading.Event().wait(0.005)
-                device._context.clock.sleep(0)  # raises once the operator stops
-            self.fired += 1
-            self.calls.append("fire")
-            return fire(device)
-
-        monkeypatch.setattr(SimulatedDevice, "fire", gated)
-        monkeypatch.setattr(
-            SimulatedDevice, "make_safe", lambda d: (self.calls.append("safe"), make_safe(d))
-        )
-
-
-@pytest.fixture
-def gate(monkeypatch):
-    return Gate(monkeypatch)
 
 
 def points(stroke):
@@ -99,6 +68,9 @@ def test_build_start_pause_resume_stop_reopen_export(user, gate):
     path = page.subject.path
     assert (Run.open(path).count, Run.open(path).status) == (14, "stopped")
     assert "unfinished" in " ".join(user.wait_for_result().warnings)
+    assert page.caution.text().startswith("The run is unfinished, with 14 of its 20 shots.")
+    assert "labnet " not in page.reports.verdict.toPlainText()
+    assert user.button("Resume the run")
 
     user.tab(user.window.switcher, "Home")
     user.click_cell(user.window.welcome.recent, 0, 0)
@@ -178,6 +150,8 @@ def test_a_slow_shot_draws_as_it_comes_and_the_key_stops_it(user, small):
     user.wait(user.window.isActiveWindow)
     user.qtbot.keyClick(user.field("name").input, Qt.Key.Key_Escape)
     user.wait_for_state("Stopped")
+    assert view.picture is None  # the abandoned shot is drawn neither as this one nor as an earlier
+    assert not any(line.isVisible() for line in view.fading)
 
 
 def test_a_board_on_a_wire_prompts_the_operator_and_is_named_when_it_dies(user, examples):
@@ -189,8 +163,9 @@ def test_a_board_on_a_wire_prompts_the_operator_and_is_named_when_it_dies(user, 
         user.open(
             campaign.with_settings({"devices.board.address": bench.addresses["board"]}).to_toml()
         )
-        assert user.setup.mode.currentText() == "Real devices"
+        user.choose(user.setup.mode, "Real")
         user.click("Start")
+        user.click("Start on real devices", user.dialog())
         assert "Empty the <tanks>." in user.dialog().text()
         assert user.dialog().textFormat() == Qt.TextFormat.PlainText
         assert user.page.status.state.text() == "Waiting for you"
@@ -201,7 +176,7 @@ def test_a_board_on_a_wire_prompts_the_operator_and_is_named_when_it_dies(user, 
         user.wait(user.window.commands.pause.isEnabled)
         user.choose(user.setup.mode, "Simulated")
         user.click("Resume")
-        user.click("Resume on the real rig", user.dialog())
+        user.click("Resume on real devices", user.dialog())
         user.click("Done, go on", user.dialog())
         user.wait(lambda: shots_shown(user) == 1)
         prompt = user.dialog()

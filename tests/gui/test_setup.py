@@ -5,13 +5,27 @@ import tomllib
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from PySide6.QtCore import Qt
+from PySide6.QtCore import QMimeData, QPoint, Qt, QUrl
+from PySide6.QtGui import QDropEvent
+from PySide6.QtWidgets import QTextBrowser
 
 from labnet import Campaign
+from labnet_drivers.transports.discovery import Found
+from labnet_firmware_sim.bench import Bench
 from labnet_gui.editor import topology
 from labnet_gui.editor.binding import PAIRS, RANGE, TERMS
 from labnet_gui.editor.draft import Draft, Snapshot
+from labnet_gui.importing.dialog import ImportDialog
+from labnet_gui.parts.wording import in_window_words, remedies
 
+CALIBRATION = """version = 1
+[nodes.1]
+gain = { value = 1.25, stderr = 0.001 }
+[nodes.2]
+gain = { value = 0.5, stderr = 0.001 }
+[nodes.3]
+[sensors.3]
+"""
 WIRED = """
 [network]
 edges = ["a->b", "b -> c"]
@@ -59,7 +73,7 @@ def test_errors_show_at_their_fields_and_go_when_mended(user):
     assert user.setup.tabs.tabText(1) == "Experiment (!)"
 
     user.click("Start")
-    assert "experiment.interval" in user.dialog().text()
+    assert user.dialog().text().startswith("Interval: ")
     user.click("OK")
     user.type("experiment.interval", "5")
     assert user.verdict() == "Identifiable"
@@ -126,8 +140,9 @@ def test_devices_are_added_wired_and_tested(user):
     assert user.verdict() == "Needs attention"
     user.click("Add device")
     assert user.verdict() == "Identifiable, not ready"
-    assert "needs an actuator" in user.setup.check.problem.text()
+    assert "needs an actuator. Choose one under Wiring" in user.setup.check.problem.text()
     tab = user.setup.devices
+    assert tab.wiring.rows.faulty == (0, 1)
     for node, column in (("1", 1), ("2", 1), ("3", 4)):
         user.edit_cell(tab.wiring, node, column, "device1")
     user.edit_cell(tab.wiring, "2", 3, "20")
@@ -191,18 +206,152 @@ def test_advice_comes_from_the_guess_and_goes_with_an_edit(user):
     assert "1 -> 2" not in check.advice.toPlainText()
 
 
-def test_calibration_opens_from_the_devices_tab(user):
-    from labnet_gui.calibration.dialog import CalibrationDialog
-
-    user.open()
+def test_a_calibration_stays_with_its_campaign(user):
+    path, chip = user.open(), user.window.tool_bar.calibration
+    measured = user.folder / "cal.toml"
+    measured.write_text(CALIBRATION)
+    assert chip.isVisible() and chip.text() == "Not calibrated"
     user.tab(user.setup.tabs, "Devices")
-    user.click("Calibrate…")
-    dialog = user.dialog(CalibrationDialog)
-    dialog.saved_path = user.folder / "missing.toml"
-    dialog.accept()
-    assert user.setup.calibration.path == user.folder / "missing.toml"
+    user.click("Load…")
+    user.pick_file(measured)
+    user.wait(lambda: chip.text() == "Calibrated")
+    user.window.commands.save.trigger()
+    user.wait(lambda: not user.window.draft.modified)
+    user.window.new_campaign()
+    user.wait(lambda: chip.text() == "Not calibrated")
+    user.window.open_file(path)
+    user.wait(lambda: chip.text() == "Calibrated")
+    assert user.setup.request().calibration().gain("1") == 1.25
+
+    user.click("Remove")
+    user.window.commands.save.trigger()
+    user.wait(lambda: not user.window.draft.modified)
+    assert [each.name for each in user.folder.glob("bench.cal*")] == ["bench.calibration.toml.bak"]
+    user.window.draft.set_calibration("version = 1\nnodes.other.gain = 2")
+    user.wait(lambda: chip.text() == "Calibration does not fit")
     assert user.verdict() == "Identifiable, not ready"
-    assert "missing.toml" in user.setup.check.problem.text()
+
+
+def test_a_device_is_picked_asked_and_set_up_without_the_manual(user, no_ports, examples):
+    tab, draft = user.setup.devices, user.window.draft
+    with Bench(Campaign.load(examples / "path3-board.toml"), realtime=True) as bench:
+        no_ports.ports.append(Found(bench.addresses["board"], "Pico", "board"))
+        user.open()
+        user.tab(user.setup.tabs, "Devices")
+        user.click("Add device")
+        user.click("Find addresses")
+        user.wait(lambda: "found: 1" in tab.outcome.text())
+        user.edit_cell(tab.devices, "device1", 2, bench.addresses["board"])
+        assert draft.get(("devices", "device1", "address")) == bench.addresses["board"]
+        user.click("Who is it?")
+        user.wait(lambda: '"device1" answers: labnet board' in tab.outcome.text())
+
+    user.choose(user.setup.mode, "Real")
+    user.edit_cell(tab.devices, "device1", 2, "")
+    for node, column in (("1", 1), ("2", 1), ("3", 4)):
+        user.edit_cell(tab.wiring, node, column, "device1")
+    user.verdict()
+    assert tab.devices.rows.faulty == (0, 2) and "needs its address" in tab.devices.error.text()
+    user.choose(user.setup.mode, "Emulated")
+    user.edit_cell(tab.wiring, "2", 2, "9")
+    user.verdict()
+    assert tab.wiring.rows.faulty == (1, 2) and "no output 9" in tab.wiring.error.text()
+    user.edit_cell(tab.wiring, "2", 2, "4")
+    user.tab(tab.parts, "Options")
+    user.type("devices.device1.watchdog", "0.1")
+    user.verdict()
+    assert "0.5" in user.field("devices.device1.watchdog").error.text()
+    assert tab.parts.tabText(1) == "Options (!)"
+    user.type("devices.device1.watchdog", "2")
+    assert user.verdict() == "Identifiable"
+    leads = {tab.leads.item(at, 2).text(): tab.leads.item(at, 1).text() for at in range(4)}
+    assert leads["Drives node 2"].startswith("Output 4: ")
+    assert "The network's reset switches" in leads
+
+
+def test_nodes_keep_their_rows_and_go_by_the_key_or_the_menu(user):
+    user.open()
+    nodes, diagram = user.setup.network.nodes, user.setup.diagram
+    user.edit_cell(nodes, "1", 0, "z")
+    assert nodes.rows.names == ["z", "2", "3"]
+    user.window.activateWindow()
+    user.wait(user.window.isActiveWindow)
+    user.click_cell(nodes.view, 2, 0)
+    user.qtbot.keyClick(nodes.view, Qt.Key.Key_Delete)
+    assert nodes.rows.names == ["z", "2"]
+    user.right_click(diagram, "Measure", diagram.boxes["z"].center().toPoint())
+    assert user.window.draft.get(topology.MEASURED) == ["z", "2"]
+    user.qtbot.mouseClick(
+        diagram, Qt.MouseButton.LeftButton, pos=diagram.boxes["2"].center().toPoint()
+    )
+    user.qtbot.keyClick(diagram, Qt.Key.Key_Delete)
+    assert nodes.rows.names == ["z"]
+    user.right_click(nodes.view, "Remove z", QPoint(5, 5))
+    assert not nodes.rows.names
+
+
+def test_every_example_leads_somewhere_and_data_is_offered_for_import(user):
+    examples = user.window.welcome.examples
+    user.click_cell(examples, 0, 0)
+    assert user.verdict() == "Identifiable"
+    user.window.open_example(next(p for p in examples.paths if p.stem == "cascaded-tanks"))
+    assert user.verdict() == "Identifiable, needs data"
+    user.click("Import shots…")
+    user.dialog(ImportDialog).reject()
+
+    table = user.folder / "shots.csv"
+    table.write_text("shot,time,y:lower\n1,0,0.5\n")
+    dropped = QMimeData()
+    dropped.setUrls([QUrl.fromLocalFile(table)])
+    none = Qt.MouseButton.NoButton, Qt.KeyboardModifier.NoModifier
+    user.window.dropEvent(QDropEvent(QPoint(), Qt.DropAction.CopyAction, dropped, *none))
+    assert user.dialog(ImportDialog).table.path == table
+
+
+def test_help_opens_the_manual_at_its_pages(user):
+    help_ = user.window.menuBar().actions()[-1].menu()
+    browser = user.window.findChild(QTextBrowser)
+    pages = set()
+    for action in help_.actions()[:-2]:
+        action.trigger()
+        pages.add(browser.toPlainText())
+    assert len(pages) == 6 and min(map(len, pages)) > 1000
+
+
+def test_renaming_a_node_renames_it_in_the_calibrations():
+    typed = (
+        '[calibration]\nskip = ["Node b", "sensors"]\nnodes.b.gain = 1.1\nsensors.b.gain = 0.9\n'
+    )
+    draft = draft_of(WIRED + typed)
+    draft.set_calibration(
+        CALIBRATION.replace(".1]", ".a]").replace(".2]", ".b]").replace(".3]", ".c]")
+    )
+    topology.rename_node(draft, "b", "tank 2")
+    settings = draft.snapshot.document().validate().calibration
+    assert (settings.skip, [*settings.nodes], [*settings.sensors]) == (
+        ["Node tank 2", "sensors"],
+        ["tank 2"],
+        ["tank 2"],
+    )
+    assert draft.snapshot.load_calibration().gain("tank 2") == 0.5
+
+
+@pytest.mark.parametrize(
+    ("said", "shown", "buttons"),
+    [
+        ("Finish it with: labnet resume /my runs/a.db", "Finish it with Resume.", {"Resume"}),
+        ("Wait, or use labnet resume. If it", "Wait, or use Resume. If it", {"Resume"}),
+        (
+            "It drifts: run `labnet calibrate` again.",
+            "It drifts: use Calibrate again.",
+            {"Calibrate"},
+        ),
+        ("Lower experiment.amplitude, or the `scale`.", "Lower Amplitude, or the Scale.", set()),
+        ('[devices."my board"] is mute.', '"my board" is mute.', set()),
+    ],
+)
+def test_messages_name_the_windows_buttons_and_fields(said, shown, buttons):
+    assert (in_window_words(said), remedies([said])) == (shown, buttons)
 
 
 def test_renaming_a_node_carries_every_setting_along():

@@ -74,10 +74,10 @@ def test_the_history_is_bounded_and_judges_noise_apart_from_drift_and_shots():
     history.interrupt(400.0)
     for time in 400 + np.arange(1, 301) / 100:
         history.add(time, {"a": 0.5 * time + random.normal(0, 0.01)})
-    level, noise = history.summaries()["a"]
+    level, noise = history.summaries("ab")["a"]
     assert (level, noise) == (pytest.approx(201.44, abs=0.02), pytest.approx(0.01, rel=0.2))
-    assert np.isnan(history.summaries()["b"].level)
-    times, _ = history.newest()
+    assert np.isnan(history.summaries("ab")["b"].level)
+    times, _ = history.newest(10**6, ())
     assert times[-1] == 403 and (np.diff(times) > 0).all()
     assert history.rate() == pytest.approx(100)
 
@@ -132,12 +132,14 @@ def test_crossed_actuators_show_as_a_stray_answer_or_an_early_one(monkeypatch):
 
 
 def test_the_proposed_horizon_follows_the_networks_own_speed():
-    # From b = 1, c = rate * t is half way across its range at 0.5 / rate.
+    # From b = 1, c = rate * t is half way across its range at 0.5 / rate. From a = 1 it is
+    # (rate * t)^2 / 2, which takes twice as long.
     for rate in (0.4, 2.5):
         found = checked(
-            {'simulation.edges."b -> c"': f"{rate}*x", 'simulation.edges."a -> b"': "0.1*x"}
+            {'simulation.edges."b -> c"': f"{rate}*x", 'simulation.edges."a -> b"': f"{rate}*x"}
         )
-        assert found.proposal.horizon == pytest.approx(0.5 / rate, rel=0.15)
+        assert found.proposal.horizon == pytest.approx(0.707 / rate, rel=0.15)
+        assert found.proposal.samples == 51
     leaky = {"simulation.nodes": {node: {"leak": 10.0} for node in "abc"}, "simulation.noise": 1e-5}
     assert 0.3 < checked(leaky).proposal.horizon < 1  # a few time constants
 

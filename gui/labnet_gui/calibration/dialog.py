@@ -2,6 +2,7 @@
 
 import queue
 import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,12 @@ from labnet_calibration import Progress, SkipStep, calibrate
 from labnet_calibration.output import save
 from labnet_calibration.steps import plan_steps, skipped_steps, steps_to_measure, typed_values
 from labnet_gui.calibration.step_page import StepPage
+from labnet_gui.calibration.time_left import TimeLeft
 from labnet_gui.parts import dialogs
+from labnet_gui.parts.cards import Card, split
 from labnet_gui.parts.listing import Listing
 from labnet_gui.parts.tasks import post, run_in_background
-from labnet_gui.parts.widgets import Label, Message, button, card, column, row, split
+from labnet_gui.parts.widgets import Label, Message, button, column, duration, row
 
 _WELCOME = (
     "Calibration drives one node at a time, within the campaign's amplitude and limit, while a "
@@ -30,12 +33,12 @@ _BUTTONS = {  # those that show in each state
     "measuring": ("Stop",),
     "prompting": ("Continue", "Skip step", "Stop"),
     "stuck": ("Try again", "Skip step", "Stop"),
-    "finished": ("Save…", "Start over", "Close"),
+    "finished": ("Use it", "Save a copy…", "Start over", "Close"),
 }
 
 
 class CalibrationDialog(QDialog):
-    """After it is accepted, `saved_path` is the calibration file."""
+    """After it is accepted, `calibration` is what it measured."""
 
     def __init__(
         self,
@@ -47,8 +50,9 @@ class CalibrationDialog(QDialog):
     ) -> None:
         super().__init__(parent)
         self.saved_path: Path | None = None
+        self._timing: TimeLeft | None = None
         self._campaign, self._emulate, self._folder = campaign, emulate, folder or Path.cwd()
-        self._calibration: Calibration | None = None
+        self.calibration: Calibration | None = None
         self._cancel, self._closing = threading.Event(), False
         self._answers: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
 
@@ -71,7 +75,8 @@ class CalibrationDialog(QDialog):
                 ("Start", self._start, "primary"),
                 ("Continue", lambda: self._answer(None), "primary"),
                 ("Try again", lambda: self._answer(None), "primary"),
-                ("Save…", self._choose_file, "primary"),
+                ("Use it", self.accept, "primary"),
+                ("Save a copy…", self._choose_file, ""),
                 ("Skip step", lambda: self._answer(SkipStep()), ""),
                 ("Start over", lambda: self._unless_unsaved(self._choose), ""),
                 ("Close", self.close, ""),
@@ -79,10 +84,11 @@ class CalibrationDialog(QDialog):
             )
         }
         probe = row(Label("Probe's accuracy (%)"), self.accuracy, grow=self.accuracy)
-        left = card("Steps", column(self.steps, probe, grow=self.steps))
+        left = Card("Steps", column(self.steps, probe, grow=self.steps))
         stack.setProperty("kind", "card")
         body = split((left, 3), (stack, 8))
-        actions = row(None, *self.buttons.values())
+        self.time_left = Label(tone="muted")
+        actions = row(self.time_left, None, *self.buttons.values())
         self.setLayout(column(self.banner, body, actions, grow=body, margin=10))
         self.setWindowTitle("Calibrate the rig")
         self.resize(1040, 620)
@@ -117,12 +123,13 @@ class CalibrationDialog(QDialog):
     def _enter(self, state: str, text: str, tone: str = "info") -> None:
         self.state: str = state
         self.banner.say(text, tone)
+        self.time_left.setVisible(self._is_running())
         self.accuracy.setEnabled(state == "choosing")
         for name, each in self.buttons.items():
             each.setVisible(name in _BUTTONS[state])
 
     def _choose(self, text: str = _WELCOME, tone: str = "info") -> None:
-        self._calibration = None
+        self.calibration = None
         self._statuses = dict.fromkeys(self.pages, "")
         self._list_steps()
         for page in self.pages.values():
@@ -148,7 +155,7 @@ class CalibrationDialog(QDialog):
         try:
             campaign = self._chosen_campaign()
         except InputError as error:
-            self.banner.say(str(error))
+            self.banner.say(dialogs.describe(error))
             return
         wanted = steps_to_measure(campaign)
         self._statuses = {step: "waiting" * (step in wanted) for step in self.pages}
@@ -156,6 +163,8 @@ class CalibrationDialog(QDialog):
         for page in self.pages.values():
             page.show_choices(editable=False)
         self._cancel, self._answers = threading.Event(), queue.SimpleQueue()
+        self._timing = TimeLeft(campaign, wanted)
+        self.time_left.clear()
         self._enter("measuring", "Connecting to the rig.")
 
         def work() -> Calibration:
@@ -164,7 +173,9 @@ class CalibrationDialog(QDialog):
                 emulate=self._emulate,
                 prompt=lambda text: self._wait_for_operator("prompting", text, "warning"),
                 on_progress=lambda progress: post(self, lambda: self._follow(progress)),
-                on_problem=lambda _, error: self._wait_for_operator("stuck", str(error), "danger"),
+                on_problem=lambda _, error: self._wait_for_operator(
+                    "stuck", dialogs.describe(error), "danger"
+                ),
                 cancel=self._cancel,
             )
 
@@ -187,6 +198,8 @@ class CalibrationDialog(QDialog):
 
     def _follow(self, progress: Progress) -> None:
         step, report = progress.step, progress.report
+        if self._timing and (left := self._timing.after(progress, time.monotonic())):
+            self.time_left.setText(f"About {duration(left)} left, without moving the probe")
         if report is None:
             status = f"shot {progress.shots}" if progress.shots else "measuring"
             if not self._cancel.is_set():
@@ -202,10 +215,10 @@ class CalibrationDialog(QDialog):
         self._list_steps()
 
     def _finish(self, calibration: Calibration) -> None:
-        self._calibration = calibration
+        self.calibration = calibration
         caveats = calibration.caveats()
         noted = "see note" in self._statuses.values()
-        text = "The calibration is complete. Look through the steps, and save it."
+        text = "The calibration is complete. Look through the steps, and use it."
         text += " Some steps have a note to read." * noted
         shown = [caveat if len(caveat) < 300 else f"{caveat[:300]}…" for caveat in caveats[:3]]
         self._enter(
@@ -228,18 +241,20 @@ class CalibrationDialog(QDialog):
         dialogs.choose_file(self, title, dialogs.CALIBRATIONS, self._save, save_as=suggested)
 
     def _save(self, path: Path) -> None:
-        assert self._calibration
+        assert self.calibration
         try:
-            save(self._calibration, path)
+            save(self.calibration, path)
         except (LabnetError, OSError) as error:
             self.banner.say(dialogs.describe(error))
         else:
             self.saved_path = path
-            self.accept()
+            self.banner.say(f"Saved a copy as {path}.", "good")
 
     def _unless_unsaved(self, then: Callable[[], None]) -> None:
-        if self._calibration and not self.saved_path:
-            answers = {"Save…": self._choose_file, "Discard": then, "Cancel": None}
-            dialogs.ask(self, "Calibration", "The calibration is not saved.", answers)
+        if self.calibration and not self.saved_path:
+            answers = {"Use it": self.accept, "Discard": then, "Cancel": None}
+            dialogs.ask(
+                self, "Calibration", "The calibration is neither in use nor saved.", answers
+            )
         else:
             then()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import Qt
-from PySide6.QtWidgets import QCheckBox, QFormLayout, QGridLayout, QLineEdit, QScrollArea, QWidget
+from PySide6.QtWidgets import QCheckBox, QFormLayout, QGridLayout, QLineEdit, QWidget
 
 from labnet.campaign.calibration_values import Measurement, describe_key
 from labnet.errors import InputError
@@ -15,7 +15,7 @@ from labnet_calibration.steps import Chart, Report, Step, parse_typed
 from labnet_gui import theme
 from labnet_gui.drawing.plot import Plot, pen
 from labnet_gui.parts.listing import Listing
-from labnet_gui.parts.widgets import ElidedLabel, Label, Message, column, elide, restyle
+from labnet_gui.parts.widgets import ElidedLabel, Label, Message, column, elide, restyle, scrolling
 
 _MOST_POINTS = 5000
 
@@ -43,10 +43,9 @@ class StepPage(QWidget):
             tone="muted",
             wrap=True,
         )
-        sheet, self._choices = QWidget(), QScrollArea(widgetResizable=True)
-        sheet.setProperty("kind", "sheet")
+        sheet = QWidget()
         sheet.setLayout(column(self.measure, advice, form, None))
-        self._choices.setWidget(sheet)
+        self._choices = scrolling(sheet)
         self._findings = QWidget()
         self._charts, self.remarks = QGridLayout(), Message()
         self.values = Listing("Quantity", "Value", stretch=(0, 1))

@@ -1,12 +1,14 @@
 """The network drawn in layers. States differ in shape as well as in colour."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from PySide6.QtCore import QLineF, QPointF, QRectF, QSize, Qt, Signal
 from PySide6.QtGui import (
     QColor,
+    QContextMenuEvent,
     QFontMetricsF,
+    QKeyEvent,
     QMouseEvent,
     QPainter,
     QPainterPath,
@@ -23,15 +25,19 @@ from labnet.model.network import Network
 from labnet.structure.layout import layered_positions
 from labnet_gui import theme
 from labnet_gui.drawing.diagram_geometry import Geometry
-from labnet_gui.parts.widgets import tooltip
+from labnet_gui.parts.widgets import pop_up, tooltip
 
 _KEY_HEIGHT = 20
+
+Entries = Mapping[str, Callable[[], object]]
 
 
 class Diagram(QWidget):
     """The wheel zooms, dragging the background pans, and a double click shows it all again."""
 
     edge_clicked = Signal(str)
+    node_clicked = Signal(str)
+    removed = Signal(str)  # a node or an edge, by the Delete key, if it is editable
     nodes_joined = Signal(str, str)  # by a drag from one to the other, if it is editable
 
     def __init__(self, *, editable: bool = False) -> None:
@@ -40,6 +46,9 @@ class Diagram(QWidget):
         self.setMinimumSize(200, 130)
         self.setAccessibleName("Network diagram")
         self._editable = editable
+        self.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
+        self.selected = ""  # a node or an edge, if it is editable
+        self.menu_for: Callable[[str], Entries] = lambda name: {}  # "" is the background
         self._network = Network((), ())
         self._places: dict[str, tuple[float, float]] = {}
         self._zoom, self._pan = 1.0, QPointF()
@@ -53,7 +62,7 @@ class Diagram(QWidget):
 
     def set_network(self, network: Network, loose: Sequence[str] = ()) -> None:
         """Loose nodes are those that no edge reaches yet."""
-        self._network = network
+        self._network, self.selected = network, ""
         self._places = dict(layered_positions(network)) if network.edges else {}
         bottom = max((y for _, y in self._places.values()), default=0)
         self._places |= {node: (i % 4, bottom + 1 + i // 4) for i, node in enumerate(loose)}
@@ -91,6 +100,11 @@ class Diagram(QWidget):
                 painter.setPen(QColor(look.muted))
                 painter.drawText(self.rect(), Qt.AlignmentFlag.AlignCenter, "No nodes yet")
                 return
+            if self.hasFocus():
+                halo = QPainterPath(self.paths.get(self.selected, QPainterPath()))
+                if box := self.boxes.get(self.selected):
+                    halo.addRoundedRect(box, _radius(box), _radius(box))
+                painter.strokePath(halo, QPen(QColor(look.tint(look.accent, 0.35)), 13))
             for name in sorted(self.paths, key=self.active.__contains__):
                 _draw_edge(painter, self.paths[name], self._arrow, active=name in self.active)
             if self._drag and self._dragged_node is not None:
@@ -129,8 +143,24 @@ class Diagram(QWidget):
         point = event.position()
         self._drag, node = QLineF(point, point), self._node_at(point)
         self._dragged_node = node if self._editable else None
-        if node is None and (edge := self._edge_at(point)):
-            self.edge_clicked.emit(edge)
+        name = node or self._edge_at(point) or ""
+        self.selected = name if self._editable else ""
+        if event.button() != Qt.MouseButton.LeftButton:  # a menu takes the release
+            self._drag = self._dragged_node = None
+        if name:
+            (self.node_clicked if node else self.edge_clicked).emit(name)
+        self.update()
+
+    def keyPressEvent(self, event: QKeyEvent) -> None:
+        if self.selected and event.key() in (Qt.Key.Key_Delete, Qt.Key.Key_Backspace):
+            self.removed.emit(self.selected)
+        else:
+            super().keyPressEvent(event)
+
+    def contextMenuEvent(self, event: QContextMenuEvent) -> None:
+        point = QPointF(event.pos())
+        entries = self.menu_for(self._node_at(point) or self._edge_at(point) or "")
+        pop_up(self, event.globalPos(), {**entries, "Show all": self._show_all})
 
     def mouseMoveEvent(self, event: QMouseEvent) -> None:
         point = event.position()
@@ -151,6 +181,9 @@ class Diagram(QWidget):
             self.nodes_joined.emit(tail, head)
 
     def mouseDoubleClickEvent(self, event: QMouseEvent) -> None:
+        self._show_all()
+
+    def _show_all(self) -> None:
         self._zoom, self._pan = 1.0, QPointF()
         self._arrange()
 
@@ -177,14 +210,23 @@ def _draw_edge(painter: QPainter, path: QPainterPath, arrow: float, *, active: b
     painter.drawPolygon(QPolygonF([tip, tip - back + side, tip - back - side]))
 
 
+def _radius(box: QRectF) -> float:
+    return min(box.height() / 2, 15)
+
+
 def _draw_node(painter: QPainter, box: QRectF, name: str, excited: bool, measured: bool) -> None:
-    """A measured node is square with a heavy rim, and an excited one is filled."""
+    """A measured node is filled, as in the report. An excited one has a second, heavy ring."""
     look = theme.current()
-    radius = 2 if measured else min(box.height() / 2, 15)
-    painter.setPen(QPen(QColor(look.good if measured else look.muted), 2.5 if measured else 1.2))
-    painter.setBrush(QColor(look.excited if excited else look.surface))
-    painter.drawRoundedRect(box, radius, radius)
-    painter.setPen(QColor("black" if excited else look.text))
+    if excited:
+        gap = min(4.0, box.height() / 5)
+        painter.setPen(QPen(QColor(look.excited), 0.75 * gap))
+        painter.setBrush(Qt.BrushStyle.NoBrush)
+        radius = _radius(box) + gap
+        painter.drawRoundedRect(box.adjusted(-gap, -gap, gap, gap), radius, radius)
+    painter.setPen(QPen(QColor(look.accent if measured else look.muted), 1.2))
+    painter.setBrush(QColor(look.accent if measured else look.surface))
+    painter.drawRoundedRect(box, _radius(box), _radius(box))
+    painter.setPen(QColor(look.surface if measured else look.text))
     metrics, lines = QFontMetricsF(painter.font()), [name]
     if len(name) > 3 and metrics.horizontalAdvance(name) > box.width() - 8:
         if box.height() > 2 * metrics.height():

@@ -57,6 +57,8 @@ class Geometry:
         if not self._across:
             start, end = _transposed(start), _transposed(end)
         first, last = self._places[edge.tail][0], self._places[edge.head][0]
+        if last <= first:
+            return self._back(start, end)
         stops = [(start.right() + 1, start.center().y())]
         for layer in sorted(x for x in self._layers if first < x < last):
             boxes = self._layers[layer]
@@ -78,6 +80,16 @@ class Geometry:
                 path.lineTo(self._point(x1, y1))
             else:
                 path.cubicTo(self._point(middle, y0), self._point(middle, y1), self._point(x1, y1))
+        return path
+
+    def _back(self, start: QRectF, end: QRectF) -> QPainterPath:
+        """An edge that closes a cycle runs against the layers, so it bows round their side."""
+        tip, beside = end.center().x(), end.bottom() + 1
+        bow = max(start.bottom(), beside) + 4 * self.arrow
+        path = QPainterPath(self._point(start.center().x(), start.bottom()))
+        corners = (start.center().x(), bow), (tip, bow), (tip, beside + self.arrow)
+        path.cubicTo(*(self._point(*corner) for corner in corners))
+        path.lineTo(self._point(tip, beside))
         return path
 
     def _loop(self, box: QRectF) -> QPainterPath:

@@ -1,16 +1,30 @@
 """A pyqtgraph plot in the program's theme."""
 
 import html
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
-from PySide6.QtCore import QRectF, QSize, Qt, Signal
-from PySide6.QtGui import QGuiApplication, QMouseEvent, QPainter, QPainterPath, QPen
-from PySide6.QtWidgets import QGraphicsGridLayout, QGraphicsItem, QSizePolicy
+from PySide6.QtCore import QEvent, QRectF, QSize, Qt, Signal
+from PySide6.QtGui import (
+    QContextMenuEvent,
+    QGuiApplication,
+    QMouseEvent,
+    QPainter,
+    QPainterPath,
+    QPen,
+)
+from PySide6.QtWidgets import QFrame, QGraphicsGridLayout, QGraphicsItem, QSizePolicy, QWidget
 
-from labnet.model.shot import Floats, Range
+from labnet.errors import LabnetError
+from labnet.model.shot import Floats, Range, Trace
 from labnet_gui import theme
+from labnet_gui.drawing import images
+from labnet_gui.parts import dialogs
+from labnet_gui.parts.cards import Card
+from labnet_gui.parts.widgets import Label, pop_up
 
 
 def pen(colour: str, width: float = 1.0, *, dashed: bool = False) -> QPen:
@@ -18,6 +32,17 @@ def pen(colour: str, width: float = 1.0, *, dashed: bool = False) -> QPen:
     pixels = max(1, width * QGuiApplication.primaryScreen().devicePixelRatio())
     style = Qt.PenStyle.DashLine if dashed else Qt.PenStyle.SolidLine
     return pg.mkPen(colour, width=pixels, style=style)
+
+
+def nearest(x: Floats, at: float) -> int:
+    """The place of the point that the cursor is closest to."""
+    return int(np.abs(x - at).argmin())
+
+
+def read_traces(traces: Mapping[str, Trace], time: float) -> str:
+    """Each one's sample that is nearest to the cursor."""
+    picked = {node: (t.times, t.values, nearest(t.times, time)) for node, t in traces.items()}
+    return "\n".join(f"{n}: {y[at]:.5g} at {x[at]:.4g} s" for n, (x, y, at) in picked.items())
 
 
 def padded(low: float, high: float) -> Range:
@@ -28,15 +53,26 @@ def padded(low: float, high: float) -> Range:
 class Plot(pg.GraphicsView):  # type: ignore[misc]
     """Drag to pan, use the wheel to zoom, and double-click to see everything again.
 
+    The cursor reads values, and a right click copies, saves or enlarges.
+
     It is a view and two axes. A PlotWidget takes several frames' time to build its hidden menus.
     """
 
     view_reset = Signal()
+    enlarging = Signal()  # the user asks for this plot, and not merely its card
 
     def __init__(self, x_label: str = "", y_label: str = "") -> None:
         super().__init__()
         self.zoomed = False  # by the user, whose view then stays
+        self.figure: QWidget = self  # what is copied or saved, with any title and legend
+        self.reading: Callable[[float, float], str] = "{:.5g}, {:.5g}".format  # at the cursor
         self._framed: tuple[Range, Range] | None = None
+        self._cursor, self.readout = QFrame(self), Label(kind="readout")
+        self._cursor.setProperty("kind", "cursor")
+        for overlay in (self._cursor, self.readout):
+            overlay.setParent(self)
+            overlay.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
+            overlay.hide()
         self.box = pg.ViewBox(enableMenu=False)
         self.y_axis, self.x_axis = (pg.AxisItem(s, linkView=self.box) for s in ("left", "bottom"))
         frame = pg.GraphicsWidget()
@@ -93,6 +129,11 @@ class Plot(pg.GraphicsView):  # type: ignore[misc]
             self._framed = x, y
             self.box.setRange(xRange=x, yRange=y, padding=0)
 
+    def use_decades(self, axis: pg.AxisItem) -> None:
+        """Label an axis on which logarithms are drawn."""
+        axis.tickStrings = lambda values, *_: [f"1e{value:.0f}" for value in values]
+        axis.tickSpacing = lambda low, high, size: [(max(1, np.ceil((high - low) * 22 / size)), 0)]
+
     def reset_view(self) -> None:
         if self._framed is None:
             self.box.enableAutoRange()
@@ -106,6 +147,59 @@ class Plot(pg.GraphicsView):  # type: ignore[misc]
 
     def mouseDoubleClickEvent(self, event: QMouseEvent) -> None:
         self.reset_view()
+
+    def mouseMoveEvent(self, event: QMouseEvent) -> None:
+        super().mouseMoveEvent(event)
+        at, area = event.position().toPoint(), self.box.sceneBoundingRect().toRect()
+        point = self.box.mapSceneToView(self.mapToScene(at))
+        text = self.reading(point.x(), point.y()) if area.contains(at) else ""
+        self.readout.setText(text)
+        self.readout.adjustSize()
+        left = at.x() - self.readout.width() - 8  # on the side of the cursor that has room
+        self.readout.move(max(left, 0) if at.x() > area.center().x() else at.x() + 8, area.top())
+        self._cursor.setGeometry(at.x(), area.top(), 1, area.height())
+        self._show_cursor(bool(text))
+
+    def leaveEvent(self, event: QEvent) -> None:
+        super().leaveEvent(event)
+        self._show_cursor(False)
+
+    def contextMenuEvent(self, event: QContextMenuEvent) -> None:
+        entries: dict[str, Callable[[], object]] = {}
+        card = self.parentWidget()
+        while card is not None and not isinstance(card, Card):
+            card = card.parentWidget()
+        if card is not None and card.is_enlarged:
+            entries["Restore"] = lambda: card.enlarge(False)
+        elif card is not None:
+            entries["Enlarge"] = lambda: self._enlarge(card)
+        if self.zoomed:
+            entries["Show all"] = self.reset_view
+        entries["Copy image"] = self._copy
+        entries["Save as PNG or SVG…"] = lambda: dialogs.choose_file(
+            self, "Save the plot", images.FILTERS, self._save, save_as=Path("plot.png")
+        )
+        pop_up(self, event.globalPos(), entries)
+
+    def _enlarge(self, card: Card) -> None:
+        card.enlarge(True)
+        self.enlarging.emit()
+
+    def _show_cursor(self, wanted: bool) -> None:
+        for overlay in (self._cursor, self.readout):
+            overlay.setVisible(wanted)
+            overlay.raise_()
+
+    def _copy(self) -> None:
+        self._show_cursor(False)
+        QGuiApplication.clipboard().setImage(images.image_of(self.figure))
+
+    def _save(self, path: Path) -> None:
+        self._show_cursor(False)
+        try:
+            images.save_image(self.figure, path)
+        except (LabnetError, OSError) as error:
+            dialogs.show_error(self, "Cannot save the plot", error)
 
     def _keep_view(self) -> None:
         self.zoomed = True

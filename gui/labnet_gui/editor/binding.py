@@ -1,7 +1,7 @@
 """How a field's text and a draft's value turn into each other."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -60,7 +60,19 @@ def _parse_pairs(text: str) -> Any:
         raise InputError('Write name = value, with commas between and text in "quotes".') from None
 
 
+def _show_value(value: Any) -> str:
+    if isinstance(value, str) and value.isprintable() and value and parse_value(value) == value:
+        return value
+    return _show_pairs({"v": value}).removeprefix("v = ")
+
+
+def _parse_text(text: str) -> Any:
+    return parse_value(text) if text.startswith('"') else text
+
+
 TEXT = Codec(str, str)
+VALUE = Codec(_show_value, parse_value)
+QUOTABLE = Codec(_show_value, _parse_text)  # in quotes it may hold "\n", or end with a space
 NUMBER = Codec(str, parse_value)
 TERMS = Codec(_show_list, _parse_list)
 RANGE = Codec(_show_range, _parse_range)
@@ -76,6 +88,7 @@ class Binding:
     write: Callable[[Any], object] | None = None  # may raise InputError
     hint: str = ""  # what leaving it empty means
     choices: Callable[[], Sequence[str]] | None = None
+    suggestions: Callable[[], Mapping[str, str]] | None = None  # for a cell, each with a remark
 
     def claim(self, faulty: Key) -> float:
         """How well an error's key points at this value: 0 for not at all."""
@@ -103,8 +116,11 @@ def bind(
     return Binding(key, read, write, hint, choices)
 
 
-def switch(draft: Draft, key: Key) -> Binding:
-    return Binding(key, lambda: draft.get(key) is True, lambda on: draft.set(key, on))
+def switch(draft: Draft, key: Key, default: bool = False) -> Binding:
+    def read() -> bool:
+        return default if (value := draft.get(key)) is None else value is True
+
+    return Binding(key, read, lambda on: draft.set(key, None if on == default else on))
 
 
 def fixed(text: str, key: Key = (), hint: str = "") -> Binding:

@@ -8,15 +8,21 @@ from PySide6.QtWidgets import QPlainTextEdit, QTabWidget, QWidget
 
 import labnet
 from labnet.structure.stages import Stage
+from labnet_gui.editor.fields import at_its_field, key_of
 from labnet_gui.editor.request import Request, Verdict, require_column
 from labnet_gui.parts import dialogs
 from labnet_gui.parts.listing import Listing
 from labnet_gui.parts.tasks import Latest
 from labnet_gui.parts.widgets import Label, Message, button, column, duration, row
+from labnet_gui.parts.wording import in_window_words
 
 _ABOUT_ADVICE = (
     "Forecasts each edge's error, and recommends a horizon and the extra sensor that would help "
     "most. It needs a rough guess of the edges (on the Network tab), or an earlier run."
+)
+_NEEDS_DATA = (
+    "This campaign is only a network. Import shots that were recorded elsewhere, or to fire "
+    "your own, fill in the Experiment tab and add devices or true functions."
 )
 
 
@@ -53,7 +59,8 @@ class CheckPanel(QWidget):
         self.setLayout(column(header, self.problem, self.tabs, grow=self.tabs))
         self.remedy.hide()
 
-    def show_verdict(self, verdict: Verdict, loose: tuple[str, ...]) -> None:
+    def show_verdict(self, verdict: Verdict, loose: tuple[str, ...], *, is_placed: bool) -> None:
+        """`is_placed` if a field shows the first error too."""
         found = verdict.assessment
         if found is None:
             self.verdict.mark("Needs attention", "danger")
@@ -70,7 +77,13 @@ class CheckPanel(QWidget):
             if found and timed
             else ""
         )
-        self.problem.say(dialogs.describe(verdict.errors[0]) if verdict.errors else "")
+        if verdict.needs_data:
+            self.verdict.mark("Identifiable, needs data", "info")
+            self.problem.say(_NEEDS_DATA, "info")
+        elif verdict.errors and key_of(verdict.errors[0])[:1] == ("devices",) and is_placed:
+            self.problem.say(at_its_field(verdict.errors[0]))
+        else:
+            self.problem.say(dialogs.describe(verdict.errors[0]) if verdict.errors else "")
         self._stages = found.stages if found else ()
         self.stages.fill(
             (str(number), ", ".join(stage.edges), ", ".join(stage.excited), str(stage.order))
@@ -79,7 +92,7 @@ class CheckPanel(QWidget):
         warnings = [
             f'Node "{node}" has no edge, so it is neither used nor saved.' for node in loose
         ]
-        warnings += found.warnings if found else ()
+        warnings += map(in_window_words, found.warnings if found else ())
         self.warnings.setPlainText("\n\n".join(warnings) or "None.")
         self.tabs.setTabText(2, f"Warnings ({len(warnings)})" if warnings else "Warnings")
         self._choose_stage(self.stages.currentRow())
@@ -105,7 +118,8 @@ class CheckPanel(QWidget):
             if run is None:
                 require_column(campaign, campaign.guess(), "", "Rough guess")
             advice = advise(campaign, labnet.identify(run) if run else None)
-            return "\n".join([*advice.lines(), *(f"Warning: {text}" for text in advice.warnings)])
+            lines = [*advice.lines(), *(f"Warning: {text}" for text in advice.warnings)]
+            return in_window_words("\n".join(lines))
 
         self._show_advice("Working it out…")
         self._adviser.submit(work)

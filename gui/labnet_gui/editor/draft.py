@@ -9,9 +9,10 @@ from typing import Any, Self
 
 from PySide6.QtCore import QObject, Signal
 
+from labnet.campaign import Calibration
 from labnet.campaign.document import CampaignDocument
 from labnet.campaign.keys import assign, plain
-from labnet.campaign.text import parse_toml
+from labnet.campaign.text import naming, parse_toml
 from labnet.errors import InputError
 from labnet.model.network import edge_name
 
@@ -46,10 +47,17 @@ class Snapshot:
     source: str  # the file as it was opened, for its comments
     data: Data
     loose: tuple[str, ...] = ()  # nodes without an edge yet, which a campaign cannot hold
+    order: tuple[str, ...] = ()  # of the nodes in the tables, once a new name would upset it
+    calibration: str = ""  # as its file has it
 
     @classmethod
-    def of(cls, text: str) -> Self:
-        return cls(text, plain(parse_toml(text)))
+    def of(cls, text: str, calibration: Calibration | None = None) -> Self:
+        kept = calibration.to_toml() if calibration else ""
+        return cls(text, plain(parse_toml(text)), calibration=kept)
+
+    def load_calibration(self) -> Calibration | None:
+        with naming("The campaign's calibration"):
+            return Calibration.from_toml(self.calibration) if self.calibration else None
 
     @cached_property
     def standard(self) -> Data:
@@ -79,7 +87,9 @@ class Draft(QObject):
 
     @property
     def modified(self) -> bool:
-        return repr(self.snapshot.data) != repr(self.saved.data)  # as text, NaN equals NaN
+        now, then = self.snapshot, self.saved
+        # As text, NaN equals NaN.
+        return (repr(now.data), now.calibration) != (repr(then.data), then.calibration)
 
     def get(self, key: Key) -> Any:
         return find(self.snapshot.standard, key)
@@ -93,16 +103,16 @@ class Draft(QObject):
         with self.editing(typing=key) as data:
             put(data, key, value)
 
+    def set_calibration(self, text: str) -> None:
+        with self.editing(calibration=text):
+            pass
+
     @contextmanager
-    def editing(
-        self, *, loose: list[str] | None = None, typing: Key | None = None
-    ) -> Iterator[Data]:
-        """A copy of the data to change, as one step of the history."""
+    def editing(self, *, typing: Key | None = None, **others: Any) -> Iterator[Data]:
+        """A copy of the data to change, as one step of the history with the snapshot's `others`."""
         data = plain(self.snapshot.data)
         yield data
-        edited = replace(self.snapshot, data=data)
-        if loose is not None:
-            edited = replace(edited, loose=tuple(loose))
+        edited = replace(self.snapshot, data=data, **others)
         if repr(edited) == repr(self.snapshot):
             return
         if typing is None or typing != self._typing:

@@ -108,6 +108,7 @@ def simulation_tab(draft: Draft) -> QWidget:
             "nodes", {"gain": "1", "leak": "0", "bias": "0", "rails": "none"}, node
         ),
     )
+    nodes.setObjectName("imperfect nodes")
     ideal_sensor = {"gain": "1", "offset": "0", "latency": "0", "bits": "exact", "range": "none"}
     sensors = Table(
         draft,

@@ -4,16 +4,18 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from PySide6.QtCore import QAbstractTableModel, QModelIndex, QPersistentModelIndex, Qt
-from PySide6.QtGui import QColor
+from PySide6.QtCore import QAbstractTableModel, QModelIndex, QPersistentModelIndex, QPoint, Qt
+from PySide6.QtGui import QColor, QKeySequence, QShortcut
 from PySide6.QtWidgets import (
     QCheckBox,
     QComboBox,
     QFormLayout,
     QHeaderView,
     QLineEdit,
+    QScrollArea,
     QStyleOptionViewItem,
     QTableView,
+    QTabWidget,
     QWidget,
 )
 
@@ -23,7 +25,18 @@ from labnet_gui import theme
 from labnet_gui.editor.binding import Binding
 from labnet_gui.editor.draft import Draft, Key
 from labnet_gui.parts.listing import EdgeDelegate
-from labnet_gui.parts.widgets import ElidedLabel, Label, Message, column, restyle, row, tooltip
+from labnet_gui.parts.widgets import (
+    Choice,
+    ElidedLabel,
+    Label,
+    Message,
+    column,
+    pop_up,
+    restyle,
+    row,
+    tooltip,
+)
+from labnet_gui.parts.wording import in_window_words
 
 Index = QModelIndex | QPersistentModelIndex
 Role = Qt.ItemDataRole
@@ -56,7 +69,7 @@ class Editor(QWidget):
 
 
 class Field(Editor):
-    def __init__(self, draft: Draft, binding: Binding, remark: str = "") -> None:
+    def __init__(self, draft: Draft, binding: Binding, remark: str = "", digits: int = 17) -> None:
         super().__init__()
         self.binding, self._writing = binding, False
         self.input: QCheckBox | QComboBox | QLineEdit
@@ -64,7 +77,7 @@ class Field(Editor):
             self.input = QCheckBox()
             self.input.clicked.connect(self._write)
         elif binding.choices:
-            self.input = QComboBox()
+            self.input = Choice()
             self.input.activated.connect(lambda: self._write(self.input.property("currentData")))
         else:
             self.input = QLineEdit(placeholderText=binding.hint)
@@ -73,7 +86,7 @@ class Field(Editor):
         self.setFocusProxy(self.input)
         line = row(self.input)
         if remark:
-            self.input.setFixedWidth(self.fontMetrics().horizontalAdvance("0" * 17))
+            self.input.setFixedWidth(self.fontMetrics().horizontalAdvance("0" * digits))
             line.addWidget(ElidedLabel(remark, tone="muted"), 1)
         self.setLayout(column(line, self.error))
         draft.changed.connect(self._refresh)
@@ -104,8 +117,13 @@ class Field(Editor):
             self.input.setCursorPosition(0)
 
 
-def form(draft: Draft, *rows: tuple[str, Binding, str] | str, roomy: bool = False) -> QFormLayout:
-    """Headings, and fields with their label and explanation. A roomy form shows those."""
+def form(
+    draft: Draft, *rows: tuple[str, Binding, str] | str, roomy: bool = False, digits: int = 17
+) -> QFormLayout:
+    """Headings, and fields with their label and explanation.
+
+    A roomy form shows those, beside fields that are so many digits wide.
+    """
     layout = QFormLayout()
     layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
     for entry in rows:
@@ -113,7 +131,7 @@ def form(draft: Draft, *rows: tuple[str, Binding, str] | str, roomy: bool = Fals
             layout.addRow(Label(entry, kind="heading"))
             continue
         title, binding, explanation = entry
-        field, label = Field(draft, binding, explanation * roomy), Label(title)
+        field, label = Field(draft, binding, explanation * roomy, digits), Label(title)
         field.input.setAccessibleName(title)
         field.setToolTip(tooltip(explanation))
         label.setFixedHeight(field.input.sizeHint().height())
@@ -133,7 +151,10 @@ def _offer(box: QComboBox, binding: Binding) -> None:
 
 
 class Table(Editor):
-    """A row for each name. `columns` gives each title its width in digits, or 0 to stretch."""
+    """A row for each name. `columns` gives each title its width in digits, or 0 to stretch.
+
+    `remove` takes a row's name, and is what the Delete key does in the first column.
+    """
 
     def __init__(
         self,
@@ -141,8 +162,10 @@ class Table(Editor):
         columns: Mapping[str, int],
         names: Callable[[], Sequence[str]],
         cells: Callable[[str], Sequence[Binding]],
+        remove: Callable[[str], object] | None = None,
     ) -> None:
         super().__init__()
+        self._remove = remove
         self.rows = _Rows(self, list(columns), names, cells)
         self.view = view = QTableView()
         view.setProperty("kind", "editor")
@@ -155,6 +178,11 @@ class Table(Editor):
         view.verticalHeader().hide()
         view.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 9)
         view.clicked.connect(self._open_choices)
+        view.setContextMenuPolicy(Qt.ContextMenuPolicy.CustomContextMenu)
+        view.customContextMenuRequested.connect(self._show_menu)
+        delete = QShortcut(QKeySequence.StandardKey.Delete, view, self._delete)
+        delete.setContext(Qt.ShortcutContext.WidgetShortcut)
+        self.setFocusProxy(view)
         header = view.horizontalHeader()
         header.setDefaultAlignment(Qt.AlignmentFlag.AlignLeft)
         header.setHighlightSections(False)
@@ -172,6 +200,13 @@ class Table(Editor):
         else:
             self.error.say("Select a row first.", "muted")
 
+    def select(self, name: str, *, edit: bool = False) -> None:
+        if name in self.rows.names:
+            self.view.setCurrentIndex(at := self.rows.index(self.rows.names.index(name), 0))
+            if edit:
+                reveal(self)
+                self.view.edit(at)
+
     def claim(self, faulty: Key) -> float:
         return self._likeliest(faulty)[0]
 
@@ -183,10 +218,36 @@ class Table(Editor):
             self.view.scrollTo(self.rows.index(*place))
         self.view.viewport().update()
 
+    def _delete(self) -> None:
+        at = self.view.currentIndex()
+        if at.isValid() and at.column() and self._can_clear(at):
+            self.rows.setData(at, "")
+        elif self._remove and not at.column():
+            self.with_current(self._remove)
+
+    def _can_clear(self, at: QModelIndex) -> bool:
+        cell = self.rows.cell(at)
+        return bool(cell.write and isinstance(cell.read(), str) and cell.read())
+
+    def _show_menu(self, point: QPoint) -> None:
+        if not (at := self.view.indexAt(point)).isValid():
+            return
+        self.view.setCurrentIndex(at)
+        entries: dict[str, Callable[[], object]] = {}
+        if self.rows.flags(at) & Qt.ItemFlag.ItemIsEditable:
+            entries["Edit" if at.column() else "Rename"] = lambda: self.view.edit(at)
+        if at.column() and self._can_clear(at):
+            entries["Clear"] = self._delete
+        if remove := self._remove:
+            entries[f"Remove {self.rows.names[at.row()][:40]}"] = lambda: self.with_current(remove)
+        if entries:
+            pop_up(self, self.view.viewport().mapToGlobal(point), entries)
+
     def _open_choices(self, at: QModelIndex) -> None:
-        if self.rows.cell(at).choices and self.view.state() != QTableView.State.EditingState:
+        cell, is_editing = self.rows.cell(at), self.view.state() == QTableView.State.EditingState
+        if (cell.choices or cell.suggestions) and not is_editing:
             self.view.edit(at)
-            if isinstance(box := self.view.indexWidget(at), QComboBox):
+            if isinstance(box := self.view.indexWidget(at), QComboBox) and box.count():
                 box.showPopup()
 
     def _likeliest(self, faulty: Key) -> tuple[float, tuple[int, int]]:
@@ -278,36 +339,58 @@ class _Rows(QAbstractTableModel):
 
 
 class _Delegate(EdgeDelegate):
-    """Edits a cell that has choices with a drop-down list."""
+    """Edits a cell that has choices or suggestions with a drop-down list."""
 
     def __init__(self, rows: _Rows) -> None:
         super().__init__(rows)
         self._rows = rows
 
     def createEditor(self, parent: QWidget, option: QStyleOptionViewItem, index: Index) -> QWidget:
-        if self._rows.cell(index).choices is None:
+        cell = self._rows.cell(index)
+        if not (cell.choices or cell.suggestions):
             return super().createEditor(parent, option, index)
-        box = QComboBox(parent)
+        box = Choice()
+        box.setParent(parent)
+        if cell.suggestions:
+            box.setEditable(True)
+            box.setInsertPolicy(QComboBox.InsertPolicy.NoInsert)
+            box.setCompleter(None)  # type: ignore[arg-type]
+            for text, remark in cell.suggestions().items():
+                box.addItem(f"{text}   {remark}".strip(), text)
+            box.activated.connect(lambda at: box.setEditText(box.itemData(at)))
         box.activated.connect(lambda: self.commitData.emit(box))
         box.activated.connect(lambda: self.closeEditor.emit(box))
         return box
 
     def setEditorData(self, editor: QWidget, index: Index) -> None:
-        if isinstance(editor, QComboBox):
+        if isinstance(editor, QComboBox) and editor.isEditable():
+            editor.setEditText(str(self._rows.cell(index).read()))
+        elif isinstance(editor, QComboBox):
             _offer(editor, self._rows.cell(index))
         else:
             super().setEditorData(editor, index)
 
     def setModelData(self, editor: QWidget, model: Any, index: Index) -> None:
-        model.setData(
-            index, editor.property("currentData" if isinstance(editor, QComboBox) else "text")
-        )
+        if isinstance(editor, QComboBox):
+            model.setData(
+                index, editor.currentText() if editor.isEditable() else editor.currentData()
+            )
+        else:
+            model.setData(index, editor.property("text"))
 
 
 def key_of(error: Exception) -> Key:
     with suppress(InputError):
         return split_key(getattr(error, "key", None) or ())
     return ()
+
+
+def at_its_field(error: Exception) -> str:
+    """An error without its key, for which the place where it shows stands."""
+    text = in_window_words(str(error).removeprefix(f"{dotted(*key_of(error))}: "))
+    return (
+        text[:1].upper() + text[1:] if text.split(" ")[0].isalpha() and text[1:2] != " " else text
+    )
 
 
 def blame_editors(root: QWidget, errors: Sequence[Exception]) -> list[Editor | None]:
@@ -320,9 +403,35 @@ def blame_editors(root: QWidget, errors: Sequence[Exception]) -> list[Editor | N
         claims = {editor: editor.claim(faulty) for editor in editors} if faulty else {}
         best = max(filter(claims.get, claims), key=claims.__getitem__, default=None)
         if best is not None:
-            shown.setdefault(best, (faulty, str(error).removeprefix(f"{dotted(*faulty)}: ")))
+            shown.setdefault(best, (faulty, at_its_field(error)))
         found.append(best)
     for editor in editors:
         if not editor.refused:
             editor.blame(*shown.get(editor, ((), "")))
     return found
+
+
+def reveal(editor: Editor) -> None:
+    """Turn to the tabs that hold it, scroll to it, and give it the focus."""
+    outer = editor.parentWidget()
+    while outer is not None:
+        if isinstance(outer, QTabWidget):
+            outer.setCurrentIndex(tab_of(outer, editor))
+        elif isinstance(outer, QScrollArea):
+            outer.ensureWidgetVisible(editor)
+        outer = outer.parentWidget()
+    editor.setFocus()
+
+
+def tab_of(tabs: QTabWidget, editor: Editor) -> int:
+    """The tab that holds it, or -1."""
+    pages = enumerate(map(tabs.widget, range(tabs.count())))
+    return next((at for at, page in pages if page and page.isAncestorOf(editor)), -1)
+
+
+def flag_tabs(root: QWidget, faulty: Sequence[Editor]) -> None:
+    """Mark each tab under `root` that holds one of these."""
+    for tabs in root.findChildren(QTabWidget):
+        flagged = {tab_of(tabs, editor) for editor in faulty}
+        for at in range(tabs.count()):
+            tabs.setTabText(at, tabs.tabText(at).removesuffix(" (!)") + " (!)" * (at in flagged))

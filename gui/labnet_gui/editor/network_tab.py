@@ -1,14 +1,15 @@
 """Editing the nodes, the edges and their dictionaries."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
-from PySide6.QtWidgets import QComboBox, QWidget
+from PySide6.QtWidgets import QWidget
 
 from labnet_gui.editor import topology
 from labnet_gui.editor.binding import PAIRS, RANGE, TERMS, TEXT, Binding, bind, fixed
 from labnet_gui.editor.draft import Draft, put
 from labnet_gui.editor.fields import Table, form
-from labnet_gui.parts.widgets import Label, button, column, row
+from labnet_gui.parts.widgets import Choice, Label, button, column, row
 
 
 def dictionary_fields(draft: Draft) -> list[tuple[str, Binding, str]]:
@@ -40,16 +41,17 @@ class NetworkTab(QWidget):
             {"Name": 0, "Measured": 11, "Amplitude": 14, "Limit": 14, "Unit": 10},
             self._node_names,
             self._node_cells,
+            self.remove,
         )
         self.edges = Table(
             draft,
             {"Edge": 0, "Dictionary": 0, "True function (simulated)": 0, "Rough guess": 16},
             lambda: topology.edges(draft),
             self._edge_cells,
+            self.remove,
         )
-        self.tail, self.head = QComboBox(), QComboBox()
-        for box, name in ((self.tail, "From node"), (self.head, "To node")):
-            box.setAccessibleName(name)
+        self.tail, self.head = Choice("From node"), Choice("To node")
+        for box in (self.tail, self.head):
             box.setMinimumContentsLength(10)
             box.setSizeAdjustPolicy(box.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
         title = "Name", bind(draft, ("name",), TEXT), "The campaign's title."
@@ -59,7 +61,7 @@ class NetworkTab(QWidget):
             Label("Double-click a cell to edit it", tone="muted"),
             None,
             button("Add node", self._add_node),
-            button("Remove node", lambda: self.nodes.with_current(self._remove_node)),
+            button("Remove node", lambda: self.nodes.with_current(self.remove)),
         )
         edge_bar = row(
             Label("Edges", kind="heading"),
@@ -68,7 +70,7 @@ class NetworkTab(QWidget):
             Label("→"),
             self.head,
             button("Add edge", lambda: self.join(self.tail.currentText(), self.head.currentText())),
-            button("Remove edge", lambda: self.edges.with_current(self._remove_edge)),
+            button("Remove edge", lambda: self.edges.with_current(self.remove)),
         )
         self.setLayout(column(common, node_bar, self.nodes, edge_bar, self.edges, margin=10))
         draft.changed.connect(self._refresh)
@@ -77,22 +79,28 @@ class NetworkTab(QWidget):
     def join(self, tail: str, head: str) -> None:
         self.edges.attempt(lambda: topology.add_edge(self._draft, tail, head))
 
-    def select_edge(self, name: str) -> None:
-        if name in self.edges.rows.names:
-            self.edges.view.setCurrentIndex(
-                self.edges.rows.index(self.edges.rows.names.index(name), 0)
-            )
+    def remove(self, name: str) -> None:
+        """A node with its edges, or an edge."""
+        is_edge = name in self.edges.rows.names
+        (topology.remove_edge if is_edge else topology.remove_node)(self._draft, name)
+
+    def menu_for(self, name: str) -> dict[str, Callable[[], object]]:
+        """What can be done to a node or an edge, or with no name to the graph."""
+        if not name:
+            return {"Add node": self._add_node}
+        entries: dict[str, Callable[[], object]] = {}
+        if name in self.nodes.rows.names:
+            entries["Rename"] = lambda: self.nodes.select(name, edit=True)
+        if name in topology.nodes(self._draft):
+            wanted = name not in self._measured
+            word = "Measure" if wanted else "Do not measure"
+            entries[word] = lambda: topology.set_measured(self._draft, name, wanted)
+        return entries | {f"Remove {name[:40]}": lambda: self.remove(name)}
 
     def _add_node(self) -> None:
         topology.add_node(self._draft)
         self.head.setCurrentIndex(self.head.count() - 1)
         self.nodes.view.scrollToBottom()
-
-    def _remove_node(self, node: str) -> None:
-        topology.remove_node(self._draft, node)
-
-    def _remove_edge(self, edge: str) -> None:
-        topology.remove_edge(self._draft, edge)
 
     def _node_names(self) -> list[str]:
         self._measured = set(topology.measured(self._draft))

@@ -2,25 +2,26 @@
 
 from collections.abc import Container
 from dataclasses import dataclass
-from pathlib import Path
 
 from labnet.campaign import Calibration, Campaign
 from labnet.campaign.keys import fault
 from labnet.design.check.assessment import Assessment, assess
 from labnet.errors import LabnetError
-from labnet.rig.registry import load_driver
+from labnet_gui.editor.device_checks import device_faults, pointed_at_wiring
 from labnet_gui.editor.draft import Snapshot
 
 MODES = ("simulated", "emulated", "real")
 
 
-def require_column(campaign: Campaign, given: Container[str], key: str, column: str) -> None:
+def require_column(
+    campaign: Campaign, given: Container[str], key: str, column: str, otherwise: str = ""
+) -> None:
     """Ask for an edge's function by its place in the window, where the core names the file's."""
     if missing := [edge for edge in campaign.network.edges if edge not in given]:
         raise fault(
             key,
             f'"{missing[0]}" needs its {column.lower()}, such as -2*x. Type it under {column}, '
-            "among the edges on the Network tab.",
+            f"among the edges on the Network tab{otherwise}.",
         )
 
 
@@ -29,13 +30,14 @@ class Verdict:
     errors: tuple[Exception, ...]
     assessment: Assessment | None = None
     may_end_early: bool = False  # at a target or a time limit
+    needs_data: bool = False  # the campaign is only a network, as for imported shots
 
 
 @dataclass(frozen=True)
 class Request:
     snapshot: Snapshot
     mode: str  # one of MODES
-    calibration_path: Path | None = None
+    name: str = "campaign"  # for the person at the bench
 
     @property
     def emulate(self) -> bool:
@@ -51,7 +53,27 @@ class Request:
         return campaign
 
     def calibration(self) -> Calibration | None:
-        return Calibration.load(self.calibration_path) if self.calibration_path else None
+        return self.snapshot.load_calibration()
+
+    def rig_campaign(self) -> Campaign:
+        """The campaign, once it is known to have all that opening its rig needs."""
+        campaign = self.campaign()
+        if self.mode != "real":
+            truths = campaign.simulation.edges if campaign.simulation else {}
+            otherwise = ", or choose Real devices beside Start" * bool(campaign.devices)
+            require_column(campaign, truths, "simulation.edges", "True function", otherwise)
+            campaign.truth()
+        for error in device_faults(campaign, real=self.mode == "real"):
+            raise error
+        if calibration := self.calibration():
+            calibration.check_campaign(campaign)
+        return campaign
+
+    def ready(self) -> Campaign:
+        """The campaign, or the first reason why it cannot run."""
+        if errors := self.judge().errors:
+            raise errors[0]
+        return self.campaign()
 
     def judge(self) -> Verdict:
         """All that can be known of a run without touching a device."""
@@ -60,16 +82,14 @@ class Request:
         try:
             campaign = self.campaign()
             assessment = assess(campaign)
-            errors += assessment.errors
+            errors += map(pointed_at_wiring, assessment.errors)
             campaign.require_experiment()
-            if self.mode != "real":
-                truths = campaign.simulation.edges if campaign.simulation else {}
-                require_column(campaign, truths, "simulation.edges", "True function")
-                campaign.truth()
-            for name, device in campaign.devices.items():
-                load_driver(name, device.driver)
-            self.calibration()
+            self.rig_campaign()
         except LabnetError as error:
-            return Verdict((*errors, error), assessment)
+            given = self.snapshot.data
+            is_bare = assessment is not None and not (
+                errors or given.keys() & {"devices", "simulation"} or campaign.experiment.interval
+            )
+            return Verdict((*errors, error), assessment, needs_data=is_bare)
         experiment = campaign.experiment
         return Verdict(tuple(errors), assessment, bool(experiment.target or experiment.max_time))

@@ -4,17 +4,22 @@ import re
 from contextlib import suppress
 from itertools import count
 
+from labnet.campaign import Calibration
+from labnet.campaign.keys import dotted, split_key
 from labnet.errors import InputError
 from labnet.model.network import Edge, Network, edge_name, split_edge
 from labnet_gui.editor.draft import Data, Draft, Key, find, put, standard_edge
 
 EDGES = ("network", "edges")
 MEASURED = ("network", "measured")
+_SKIP = ("calibration", "skip")
 _BY_EDGE = (("network", "dictionaries"), ("network", "guess"), ("simulation", "edges"))
 _BY_NODE = (
     ("network", "units"),
     ("experiment", "amplitude"),
     ("experiment", "limit"),
+    ("calibration", "nodes"),
+    ("calibration", "sensors"),
     ("simulation", "nodes"),
     ("simulation", "sensors"),
 )
@@ -27,8 +32,9 @@ def edges(draft: Draft) -> list[str]:
 
 
 def nodes(draft: Draft) -> list[str]:
-    """The nodes that have an edge, in natural order."""
-    return sorted(_joined(edges(draft)), key=_natural)
+    """The nodes that have an edge, in natural order. A renamed one keeps its place."""
+    places = {node: at for at, node in enumerate(draft.snapshot.order)}
+    return sorted(_joined(edges(draft)), key=lambda n: (places.get(n, len(places)), _natural(n)))
 
 
 def sinks(draft: Draft) -> list[str]:
@@ -57,7 +63,7 @@ def set_measured(draft: Draft, node: str, wanted: bool) -> None:
 def add_node(draft: Draft) -> None:
     taken = {*nodes(draft), *draft.snapshot.loose}
     name = next(str(number) for number in count(1) if str(number) not in taken)
-    with draft.editing(loose=[*draft.snapshot.loose, name]):
+    with draft.editing(loose=(*draft.snapshot.loose, name)):
         pass
 
 
@@ -91,7 +97,18 @@ def rename_node(draft: Draft, old: str, new: str) -> None:
     def respelt(edge: str) -> str:
         return " -> ".join(map(renamed, split_edge(edge))) if old in _joined([edge]) else edge
 
-    with draft.editing(loose=list(map(renamed, draft.snapshot.loose))) as data:
+    def restepped(step: object) -> object:
+        return re.sub(
+            rf"(?i:^(node|sensor)[ .:]*){re.escape(old)}$", lambda m: f"{m[1]} {new}", str(step)
+        )
+
+    with draft.editing(
+        loose=tuple(map(renamed, draft.snapshot.loose)),
+        order=tuple(map(renamed, nodes(draft))),
+        calibration=_renamed_calibration(draft.snapshot.calibration, old, new),
+    ) as data:
+        if isinstance(skipped := draft.get(_SKIP), list):
+            put(data, _SKIP, list(map(restepped, skipped)))
         put(data, EDGES, list(map(respelt, edges(draft))))
         if draft.get(MEASURED) is not None:
             put(data, MEASURED, list(map(renamed, measured(draft))))
@@ -101,10 +118,24 @@ def rename_node(draft: Draft, old: str, new: str) -> None:
                     put(data, key, {change(name): value for name, value in table.items()})
 
 
+def _renamed_calibration(text: str, old: str, new: str) -> str:
+    try:
+        record = Calibration.from_toml(text).model_dump(exclude_none=True)
+    except InputError:  # there is none, or the verdict already says what is wrong with it
+        return text
+    names = {f"{role}{old}": f"{role}{new}" for role in ("", "actuator ", "sensor ")}
+    for table in ("nodes", "sensors", "wiring"):
+        record[table] = {names.get(name, name): value for name, value in record[table].items()}
+    for pair in record["correlations"]:
+        keys = map(split_key, pair["between"])
+        pair["between"] = [dotted(table, names.get(n, n), what) for table, n, what in keys]
+    return Calibration.model_validate(record).to_toml()
+
+
 def _set_edges(draft: Draft, kept: list[str], gone: str | None = None) -> None:
     joined = _joined(kept)
     loose = [n for n in (*nodes(draft), *draft.snapshot.loose) if n not in joined and n != gone]
-    with draft.editing(loose=loose) as data:
+    with draft.editing(loose=tuple(loose)) as data:
         put(data, EDGES, kept)
         if draft.get(MEASURED) is not None:
             put(data, MEASURED, [node for node in measured(draft) if node in joined])

@@ -1,5 +1,7 @@
 """Starting, steering and opening runs. At most one is on show, and at most one holds a rig."""
 
+from contextlib import suppress
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 
@@ -16,11 +18,14 @@ from labnet.storage.run import Run
 from labnet_gui.editor.request import Request
 from labnet_gui.live.acquisition import Acquisition, Prepare
 from labnet_gui.live.follower import Follower
-from labnet_gui.live.identify_dialog import Fitting, IdentifyDialog
 from labnet_gui.live.page import RunPage
 from labnet_gui.live.pictures import Subject
-from labnet_gui.parts import dialogs
+from labnet_gui.parts import dialogs, interlock
 from labnet_gui.parts.tasks import run_in_background
+from labnet_gui.parts.wording import in_window_words
+from labnet_gui.preferences import Preferences
+from labnet_gui.review.fit_settings import FitSettings
+from labnet_gui.review.identify_dialog import IdentifyDialog
 
 
 class RunControl(QObject):
@@ -28,22 +33,42 @@ class RunControl(QObject):
     shown = Signal()  # another run is on the page
     stored = Signal(object)  # the Path of a run that now exists
     told = Signal(str)  # news for the status line
+    ended = Signal(str)  # a sitting at the rig: finished, stopped or failed
 
-    def __init__(self, page: RunPage) -> None:
+    def __init__(self, page: RunPage, preferences: Preferences) -> None:
         super().__init__(page)
-        self.page = page
+        self.page, self._preferences = page, preferences
+        self.source: Request | None = None  # what the run on show was started from
+        self._real = ""  # the name of what the acquisition fires on real devices
         self.acquisition: Acquisition | None = None
         self.follower: Follower | None = None
         self.state = self._state_before = ""  # the scheduler's
         self._failure = ""
         self._prompt: QMessageBox | None = None
-        self._identify_dialog: IdentifyDialog | None = None
 
-    def start(self, request: Request, out: Path, *, make_folder: bool) -> None:
+    @property
+    def live(self) -> str:
+        """The campaign or run whose real outputs may move, if there is one."""
+        return self._real if self.acquisition and self.state != "fitting" else ""
+
+    def start(
+        self, request: Request, out: Path, *, make_folder: bool, is_allowed: bool = False
+    ) -> None:
+        """It asks before it fires real devices, unless that `is_allowed` already."""
+        if request.mode == "real" and not is_allowed:
+            allowed = partial(self.start, request, out, make_folder=make_folder, is_allowed=True)
+            run_in_background(
+                self,
+                request.ready,
+                lambda ready: interlock.confirm(
+                    self.page, "Start", [(request.name, ready)], allowed
+                ),
+                partial(dialogs.show_error, self.page, "Cannot start"),
+            )
+            return
+
         def prepare(prompt: Prompt) -> tuple[Scheduler, Subject]:
-            if errors := request.judge().errors:
-                raise errors[0]
-            campaign = request.campaign()
+            campaign = request.ready()
             if make_folder:
                 out.parent.mkdir(parents=True, exist_ok=True)
             scheduler = Scheduler.new(
@@ -55,18 +80,25 @@ class RunControl(QObject):
             )
             has_wires = any(device.driver != "simulated" for device in campaign.devices.values())
             kind = request.mode if has_wires else "simulated"
-            return scheduler, Subject(campaign, out.absolute(), kind)
+            return scheduler, Subject(campaign, out.absolute(), kind, request.calibration())
 
-        self._acquire(prepare)
+        self._acquire(prepare, request.name * (request.mode == "real"), request)
 
-    def pause_or_resume(self) -> None:
+    def pause_or_resume(self, *, is_allowed: bool = False) -> None:
+        """A run resumes on its own rig, whatever the list beside Start says."""
         if self.acquisition:
             self.acquisition.toggle_pause()
             if self.state == "running":
                 self._show_state("pausing" if self.acquisition.pausing else "running")
             self.changed.emit()
         elif subject := self.page.subject:
-            self._acquire(lambda prompt: (Scheduler.reopen(subject.path, prompt=prompt), subject))
+            name = subject.path.name * (subject.rig_kind == "real")
+
+            def prepare(prompt: Prompt) -> tuple[Scheduler, Subject]:
+                return Scheduler.reopen(subject.path, prompt=prompt), subject
+
+            real = [(name, subject.campaign)] if name and not is_allowed else []
+            interlock.confirm(self.page, "Resume", real, partial(self._acquire, prepare, name))
 
     def stop(self) -> None:
         if self.acquisition:
@@ -79,15 +111,29 @@ class RunControl(QObject):
         self._show(subject)
         self._follow()
 
-    def identify_again(self) -> None:
-        assert self.page.subject is not None
-        if self._identify_dialog is None:
-            self._identify_dialog = IdentifyDialog(self.page, self.page.subject, self._identify)
-        self._identify_dialog.open()
+    def remembered(self, run: Path) -> FitSettings | None:
+        """How the run was last identified here, unless that was as it was begun."""
+        with suppress(TypeError):  # another version of the program kept them
+            if kept := self._preferences.fit_of(run):
+                return FitSettings(**kept)
+        return None
 
-    def _identify(self, work: Fitting) -> None:
-        if self.follower:
-            self.follower.identify(work)
+    def identify_again(self, calibration_in_setup: str) -> None:
+        if subject := self.page.subject:
+            last = self._last_settings(subject)
+            then = partial(self._identify, subject)
+            dialogs.present(IdentifyDialog(self.page, subject, last, calibration_in_setup, then))
+
+    def identify_with(self, subject: Subject, calibration: str) -> None:
+        self._identify(subject, replace(self._last_settings(subject), calibration=calibration))
+
+    def _last_settings(self, subject: Subject) -> FitSettings:
+        return self.remembered(subject.path) or FitSettings.as_begun(Run(subject.path))
+
+    def _identify(self, subject: Subject, settings: FitSettings | None) -> None:
+        self._preferences.remember_fit(subject.path, asdict(settings) if settings else None)
+        if self.follower and subject is self.page.subject:
+            self.follower.identify(settings)
 
     def choose_export(self) -> None:
         from labnet.formats.exports import FORMATS
@@ -117,37 +163,41 @@ class RunControl(QObject):
         self.told.emit(f"Exported to {path}")
         shown = self.page.result.warnings if self.page.result else ()
         if unseen := [warning for warning in warnings if warning not in shown]:
-            self.page.banner.say(f"{path.name}: {' '.join(unseen)}", "warning")
+            self.page.banner.say(f"{path.name}: {in_window_words(' '.join(unseen))}", "warning")
 
     def _export_failed(self, error: Exception) -> None:
         self.told.emit("Nothing was exported")
         dialogs.show_error(self.page, "Cannot export", error)
 
-    def _acquire(self, prepare: Prepare) -> None:
-        self.acquisition, self.state = Acquisition(self, prepare), ""
-        self.acquisition.began.connect(self._show)
+    def _acquire(self, prepare: Prepare, real: str, source: Request | None = None) -> None:
+        if self.acquisition:  # it began while a question was open
+            return
+        self.acquisition, self.state, self._real = Acquisition(self, prepare), "", real
+        self.acquisition.began.connect(partial(self._show, source=source))
         self.acquisition.happened.connect(self._handle)
         self.acquisition.prompted.connect(self._ask_operator)
         self.acquisition.refused.connect(self._refused)
         self.acquisition.ended.connect(self._ended)
         self.changed.emit()
 
-    def _show(self, subject: Subject) -> None:
+    def _show(self, subject: Subject, source: Request | None = None) -> None:
         if self.follower:
             self.follower.close()
         self.follower = None
         if subject is not self.page.subject:  # a resumed run keeps its log and its plots
-            if self._identify_dialog:
-                self._identify_dialog.deleteLater()
-            self._identify_dialog = None
+            self.source = source
+            if source:  # a new run, whose name an old one may have had
+                self._preferences.remember_fit(subject.path, None)
             self.page.begin(subject)
         self.page.shots.follow.setChecked(True)
         self.page.forget_result()
         self.shown.emit()
 
     def _follow(self, *, may_fit: bool = True, failure: str = "") -> None:
-        assert self.page.subject is not None
-        self.follower = Follower(self.page, self.page.subject, may_fit=may_fit, failure=failure)
+        subject = self.page.subject
+        assert subject is not None
+        settings = self.remembered(subject.path)
+        self.follower = Follower(self.page, subject, settings, may_fit=may_fit, failure=failure)
         self.follower.changed.connect(self.changed)
         self.changed.emit()
 
@@ -184,6 +234,7 @@ class RunControl(QObject):
     def _refused(self, error: Exception) -> None:
         self._release()
         self.changed.emit()
+        self.ended.emit("stopped" if isinstance(error, Interrupted) else "failed")
         if not isinstance(error, Interrupted):
             dialogs.show_error(self.page, "Cannot start", error)
 
@@ -194,3 +245,4 @@ class RunControl(QObject):
             self._follow(may_fit=may_fit, failure=self._failure)
         else:  # the devices never connected
             self.changed.emit()
+        self.ended.emit(self.state)

@@ -6,16 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import QSize, Qt, QTimer
-from PySide6.QtGui import QResizeEvent, QWheelEvent
+from PySide6.QtGui import QColor, QPainterPath, QResizeEvent, QWheelEvent
 from PySide6.QtWidgets import QCheckBox, QGraphicsPathItem, QGridLayout, QScrollBar, QWidget
 
+from labnet.model.shot import Floats
 from labnet_gui import theme
 from labnet_gui.drawing.legend import Legend
-from labnet_gui.drawing.plot import Plot, Stroke, padded, pen
+from labnet_gui.drawing.plot import Plot, Stroke, nearest, padded, pen
 from labnet_gui.live.pictures import EdgePicture
 from labnet_gui.parts.widgets import ElidedLabel, Label, column, row
 
-_SMALLEST = QSize(215, 150)
+_SMALLEST = QSize(215, 160)
 _MOST_COLUMNS = _MOST_ROWS = 3
 
 
@@ -23,45 +24,82 @@ class EdgePlot(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.title, self.margin = ElidedLabel(kind="heading"), Label(tone="muted")
-        self.plot, self.band = Plot(), QGraphicsPathItem()
+        self.formula = ElidedLabel(tone="muted")
+        self.edge: EdgePicture | None = None
+        self.plot, self.band, self._rival_band = Plot(), QGraphicsPathItem(), QGraphicsPathItem()
+        self.plot.figure, self.plot.reading = self, self._read
         self.plot.box.setMouseEnabled(False, False)  # the wheel scrolls through the edges
-        self.plot.box.addItem(self.band, ignoreBounds=True)
-        self.estimate, self.truth = (Stroke(self.plot, smooth=True) for _ in range(2))
-        layout = column(row(self.title, self.margin, grow=self.title), self.plot, grow=self.plot)
+        for band in (self.band, self._rival_band):
+            band.setPen(pg.mkPen(None))
+            self.plot.box.addItem(band, ignoreBounds=True)
+        self.estimate, self.rival, self.truth = (Stroke(self.plot, smooth=True) for _ in range(3))
+        heading = row(self.title, self.margin, grow=self.title)
+        layout = column(heading, self.formula, self.plot, grow=self.plot)
         layout.setSpacing(0)
         self.setLayout(layout)
 
     def draw(self, edge: EdgePicture, *, relative: bool) -> None:
-        look, origin = theme.current(), edge.value if relative else 0
-        value, truth = edge.value - origin, edge.truth - origin
-        known = np.isfinite(value + edge.margin)
-        x, low, high = edge.x[known], (value - edge.margin)[known], (value + edge.margin)[known]
-        shown = np.concatenate([value, truth, *([low, high] if relative else [])])
+        self.edge, look, origin = edge, theme.current(), edge.value if relative else 0
+        value, truth, rival = edge.value - origin, edge.truth - origin, edge.rival - origin
+        rims = [value - edge.margin, value + edge.margin] if relative else []
+        shown = np.concatenate([value, truth, rival, *rims])
         self.plot.frame(padded(edge.x[0], edge.x[-1]), shown, steady=False)
-        bottom, top = self.plot.box.viewRange()[1]
-        rim = np.clip(np.concatenate([low, high[::-1]]), 2 * bottom - top, 2 * top - bottom)
-        self.band.setPath(pg.arrayToQPath(np.concatenate([x, x[::-1]]), rim))
-        self.band.setPen(pg.mkPen(None))
+        self.band.setPath(self._band(edge.x, value, edge.margin))
         self.band.setBrush(pg.mkBrush(look.tint(look.accent, 0.3)))
-        self.estimate.pen, self.truth.pen = pen(look.accent, 2), pen(look.text, dashed=True)
-        self.estimate.draw(edge.x, value)
-        self.truth.draw(edge.x, truth)
+        self._rival_band.setPath(self._band(edge.x, rival, edge.rival_margin))
+        sheer = QColor(look.excited)
+        sheer.setAlphaF(0.3)
+        self._rival_band.setBrush(sheer)
+        for line, y, style in (
+            (self.estimate, value, pen(look.accent, 2)),
+            (self.rival, rival, pen(look.excited, 1.5)),
+            (self.truth, truth, pen(look.text, dashed=True)),
+        ):
+            line.pen = style
+            line.draw(edge.x, y)
+        known = np.isfinite(value + edge.margin)
+        self.formula.setText(edge.formula and f"f = {edge.formula}")
         self.title.setText(edge.name.replace("->", "→"))
-        without = "unbounded error" if np.isfinite(value).any() else "no estimate yet"
+        without = "no curve" if edge.formula else "no estimate yet"
+        without = "unbounded error" if np.isfinite(value).any() else without
         self.margin.setText(f"±{edge.margin[known].max():.2g}" if known.any() else without)
         tail, head = edge.units
         self.plot.set_labels(f"x ({tail})", f"{'Δf' if relative else 'f'} ({head}/s)")
+
+    def _band(self, x: Floats, value: Floats, margin: Floats) -> QPainterPath:
+        known = np.isfinite(value + margin)
+        x, low, high = x[known], (value - margin)[known], (value + margin)[known]
+        bottom, top = self.plot.box.viewRange()[1]
+        rim = np.clip(np.concatenate([low, high[::-1]]), 2 * bottom - top, 2 * top - bottom)
+        return pg.arrayToQPath(np.concatenate([x, x[::-1]]), rim)
+
+    def _read(self, x: float, _: float) -> str:
+        if (edge := self.edge) is None:
+            return ""
+        at = nearest(edge.x, x)
+        lines = (
+            (edge.x, f"x = {edge.x[at]:.4g}"),
+            (edge.value, f"f = {edge.value[at]:.5g} ± {edge.margin[at]:.2g}"),
+            (edge.rival, f"other {edge.rival[at]:.5g} ± {edge.rival_margin[at]:.2g}"),
+            (edge.truth, f"truth {edge.truth[at]:.5g}"),
+        )
+        return "\n".join(text for values, text in lines if np.isfinite(values[at]))
 
 
 class EdgePlots(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.edges: Sequence[EdgePicture] = ()
+        self._given: Sequence[EdgePicture] = ()  # in the network's order
+        self._rival, self._is_single = "", False
         self.plots: list[EdgePlot] = []
         self._columns = self._rows = 1
         self._stale: list[int] = []
         self.relative = QCheckBox("Magnify the band")  # the page shows it, in the heading
         self.relative.setToolTip("Subtract the estimate, to see a narrow band and the truth in it")
+        self.worst_first = QCheckBox("Worst first")
+        self.worst_first.setToolTip("Sort the edges by the greatest width of their bands")
+        self.worst_first.toggled.connect(self._sort)
         self.legend, self.bar = Legend(), QScrollBar(Qt.Orientation.Vertical)
         self._area = QWidget()
         self._area.setMinimumSize(_SMALLEST)
@@ -78,8 +116,20 @@ class EdgePlots(QWidget):
         self.relative.toggled.connect(self._refresh)
         theme.on_change(self._refresh)
 
-    def show_edges(self, edges: Sequence[EdgePicture]) -> None:
-        self.edges = edges
+    def show_edges(self, edges: Sequence[EdgePicture], rival: str = "") -> None:
+        self._given, self._rival = edges, rival
+        self._sort()
+
+    def show_alone(self, edge: EdgePicture | None) -> None:
+        """Give one edge all the room, or with None share it again."""
+        self._is_single = edge is not None
+        self._refresh()
+        if edge:
+            self.reveal(edge.name)
+
+    def _sort(self) -> None:
+        is_sorted = self.worst_first.isChecked()
+        self.edges = sorted(self._given, key=lambda edge: -edge.error) if is_sorted else self._given
         self._refresh()
 
     def reveal(self, name: str) -> None:
@@ -101,6 +151,8 @@ class EdgePlots(QWidget):
         look, count = theme.current(), len(self.edges)
         most_rows = max(1, min(_MOST_ROWS, (self.height() - 20) // _SMALLEST.height()))
         most_columns = max(1, min(_MOST_COLUMNS, (self.width() - 16) // _SMALLEST.width()))
+        if self._is_single:
+            most_rows = most_columns = 1
         self._columns = max(1, min(most_columns, math.ceil(count / most_rows)))
         needed = math.ceil(count / self._columns)
         self._rows = min(most_rows, needed)
@@ -119,6 +171,8 @@ class EdgePlots(QWidget):
             ("estimate", look.accent, "line"),
             ("95% band", look.tint(look.accent, 0.3), "band"),
         ]
+        if any(np.isfinite(edge.rival).any() for edge in self.edges if self._rival):
+            entries.append((self._rival, look.excited, "line"))
         has_truth = any(np.isfinite(edge.truth).any() for edge in self.edges[:1])
         self.legend.set_entries(entries + [("truth", look.text, "dashed")] * has_truth)
 
@@ -128,7 +182,8 @@ class EdgePlots(QWidget):
             return
         slot = self._stale[0]
         if slot >= len(self.plots):
-            self.plots.append(EdgePlot())
+            self.plots.append(new := EdgePlot())
+            new.plot.enlarging.connect(lambda: self.show_alone(new.edge))
             return
         plot, at = self.plots[self._stale.pop(0)], self.bar.value() * self._columns + slot
         place = divmod(slot, self._columns)

@@ -1,7 +1,5 @@
 """How the errors fall as the shots add up."""
 
-import math
-
 import numpy as np
 import pyqtgraph as pg
 from PySide6.QtWidgets import QWidget
@@ -10,7 +8,7 @@ from labnet_gui import theme
 from labnet_gui.drawing.legend import Legend
 from labnet_gui.drawing.plot import Plot, Stroke, padded, pen
 from labnet_gui.live.pictures import ErrorPoint
-from labnet_gui.parts.widgets import column
+from labnet_gui.parts.widgets import column, counted
 
 _MOST_POINTS = 200
 
@@ -22,11 +20,8 @@ class ErrorPlot(QWidget):
         self._target: float | None = None
         self.total = 0
         self.legend, self.plot = Legend(), Plot("shots", "coefficient error")
-        axis = self.plot.y_axis
-        axis.tickStrings = lambda values, *_: [f"1e{value:.0f}" for value in values]
-        axis.tickSpacing = lambda low, high, size: [
-            (max(1, math.ceil((high - low) * 22 / size)), 0)
-        ]
+        self.plot.use_decades(self.plot.y_axis)
+        self.plot.figure, self.plot.reading = self, self._read
         self.plot.box.setMouseEnabled(False, False)
         self._goal, self._actual, self._typical, self._largest = (
             Stroke(self.plot, smooth=True) for _ in range(4)
@@ -47,6 +42,14 @@ class ErrorPlot(QWidget):
             shots = np.array(sorted(self.points))
             del self.points[int(shots[1 + np.argmin(shots[2:] - shots[:-2])])]
         self._draw()
+
+    def _read(self, shots: float, _: float) -> str:
+        if not self.points:
+            return ""
+        point = min(self.points.values(), key=lambda point: abs(point.shots - shots))
+        errors = zip(("largest", "rms", "true rms"), point[1:], strict=True)
+        known = (f"{name} {error:.2g}" for name, error in errors if np.isfinite(error))
+        return "\n".join([counted(point.shots, "shot"), *known])
 
     def _draw(self) -> None:
         look = theme.current()

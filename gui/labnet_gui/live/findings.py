@@ -1,5 +1,6 @@
 """The coefficient table, and the panel of warnings, log and devices."""
 
+import re
 import textwrap
 from collections.abc import Iterable, Mapping
 from datetime import datetime
@@ -11,8 +12,10 @@ from labnet.formats.exports.summary import figures_of, warnings_of
 from labnet.identification.result import Result
 from labnet.storage.run import LogEntry
 from labnet_gui.parts.listing import Listing
+from labnet_gui.parts.wording import RESUME, in_window_words, remedies
 
 _MOST_LINES = 2000
+_ABOUT_TERMS = re.compile(r"\b(Remove such|fewer) terms")
 
 
 def coefficient_rows(result: Result, truth: Mapping[str, float]) -> list[tuple[str, ...]]:
@@ -30,9 +33,18 @@ def coefficient_rows(result: Result, truth: Mapping[str, float]) -> list[tuple[s
     return rows
 
 
+def warnings_to_show(result: Result) -> list[str]:
+    """Of an unfinished run, that comes first, and what only the missing shots cause is left out."""
+    warnings = warnings_of(result)
+    if unfinished := [warning for warning in warnings if RESUME in remedies([warning])]:
+        others = (w for w in warnings if w not in unfinished and not _ABOUT_TERMS.search(w))
+        warnings = [*unfinished, *others]
+    return list(map(in_window_words, warnings))
+
+
 def headline(result: Result) -> str:
     """The first thing to know before trusting a result, in a line. Empty if there is none."""
-    if not (warnings := warnings_of(result)):
+    if not (warnings := warnings_to_show(result)):
         return ""
     first = textwrap.shorten(warnings[0].partition(". ")[0], 200, placeholder=" …").rstrip(".")
     return f"{first}." + " There is more under Warnings." * bool(result.warnings)
@@ -87,12 +99,12 @@ class Reports(QTabWidget):
 
     def show_verdict(self, result: Result | None) -> None:
         """An interim estimate has no verdict, so pass None for it."""
-        warnings = list(result.warnings) if result else []
+        warnings = warnings_to_show(result) if result else []
         if result is None:
             text = "The fit is judged once the run has ended."
         else:
             checks = [f"{c.outcome.capitalize()}: {c.name} ({c.detail})" for c in result.checks]
-            text = "\n\n".join([*(warnings or [headline(result) or "No warnings."]), *checks])
+            text = "\n\n".join([*(warnings or ["No warnings."]), *checks])
         self.verdict.setPlainText(text)
         self.setTabText(1, f"Warnings ({len(warnings)})" if warnings else "Warnings")
         if warnings:
@@ -100,6 +112,7 @@ class Reports(QTabWidget):
 
 
 def _line(time: datetime, level: str, message: str) -> str:
+    message = in_window_words(message)
     return (
         f"{time.astimezone():%H:%M:%S}  {'' if level == 'info' else level.upper() + ': '}{message}"
     )

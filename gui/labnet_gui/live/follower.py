@@ -1,5 +1,6 @@
 """Keeps the run page in step with a run file, which another program may be writing."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -7,17 +8,18 @@ import numpy as np
 from PySide6.QtCore import QObject, QTimer, Signal
 
 from labnet.acquisition.quick_fit import QuickFit
-from labnet.acquisition.results import identify
 from labnet.errors import LabnetError
-from labnet.identification.result import Method, Result
+from labnet.identification.result import Result
 from labnet.model.shot import Shot
-from labnet.storage.run import LogEntry, Run
-from labnet_gui.live.identify_dialog import Fitting
+from labnet.storage.run import LogEntry, LostShot, Run
 from labnet_gui.live.page import RunPage
 from labnet_gui.live.pictures import ErrorPoint, Subject, error_point
 from labnet_gui.parts import dialogs
 from labnet_gui.parts.tasks import Latest
+from labnet_gui.parts.wording import in_window_words
+from labnet_gui.review.fit_settings import FitSettings
 
+_DAMAGED = "This file is damaged. What could be saved is on show; use another copy if you have one."
 _POLL_MS = 400
 _CURVE_POINTS = 12
 _MOST_UNASKED = 5_000_000  # samples in a full fit that nobody asked for
@@ -33,22 +35,33 @@ class _Glance:
     log: list[LogEntry]
     identities: dict[str, str]
     newest: Shot | None  # None if it is on show already
+    excluded: frozenset[int]
+    is_damaged: bool
 
 
 class Follower(QObject):
     changed = Signal()
 
     def __init__(
-        self, page: RunPage, subject: Subject, *, may_fit: bool = True, failure: str = ""
+        self,
+        page: RunPage,
+        subject: Subject,
+        settings: FitSettings | None,
+        *,
+        may_fit: bool = True,
+        failure: str = "",
     ) -> None:
         """Unless it `may_fit`, only a quick estimate is made until the user asks for more.
 
+        Without `settings` the run is fitted as it was begun.
         `failure` is why the last sitting failed: the file is not told of one that never connected.
         """
         super().__init__(page)
         self._may_fit, self._last_sitting = may_fit, failure
         self.run, self._page, self._subject = Run(subject.path), page, subject
         self.status, self.count, self._shot_size = "", 0, 0
+        self._settings = settings
+        self._condition: tuple[frozenset[int], bool] = frozenset(), False
         self._log: list[LogEntry] = []
         self._failure: list[str] = []
         self._quick_fit: QuickFit | None = None
@@ -60,15 +73,18 @@ class Follower(QObject):
         self._timer = QTimer(self, interval=_POLL_MS, singleShot=True)
         self._timer.timeout.connect(lambda: self._looker.submit(self._look))
         self._looker.submit(self._look)
+        # Damage shows only once all is read, which no quick estimate does.
+        Latest(self, lambda _: None, self._page.show_failure).submit(self.run.verify)
 
     @property
     def can_resume(self) -> bool:
         return self.status in ("stopped", "failed", "interrupted")
 
-    def identify(self, work: Fitting) -> None:
+    def identify(self, settings: FitSettings | None) -> None:
+        self._settings, self._may_fit, run = settings, True, Run(self.run.path)
         self._previewer.cancel()
         self._page.basis.mark("identifying…", "info")
-        self._fitter.submit(work)
+        self._fitter.submit(lambda: (settings or FitSettings.as_begun(run)).fit(run))
 
     def close(self) -> None:
         self._timer.stop()
@@ -79,39 +95,53 @@ class Follower(QObject):
     def _look(self) -> _Glance:
         run = self.run
         status, count = run.status, run.count
-        newest = run.shot(count - 1) if count > self.count else None
+        newest = None
+        with suppress(LostShot):
+            newest = run.shot(count - 1) if count > self.count else None
         log, total, words = run.log(), run.total, "Running elsewhere" * (status == "running")
         if status == "finished" and count < total:
             if run.setting("ending") == "max_time":
                 words = "Finished: time is up"
             elif any(f"target was reached after {count} " in entry.message for entry in log):
                 total, words = count, "Finished: target reached"
-        return _Glance(status, words, count, total, run.seconds, log, run.identities, newest)
+        condition = run.excluded, run.is_salvaged
+        return _Glance(
+            status, words, count, total, run.seconds, log, run.identities, newest, *condition
+        )
 
     def _show(self, seen: _Glance) -> None:
         page, is_first, is_live = self._page, not self.status, seen.status == "running"
         has_changed = (seen.status, seen.count) != (self.status, self.count)
-        self.status, self.count = seen.status, seen.count
+        condition = seen.excluded, seen.is_damaged
+        if condition != self._condition and not is_first:  # the fits so far were of other shots
+            has_changed, self._may_fit, self._quick_fit = True, True, None
+            page.forget_result()
+            page.errors.begin(self._subject.campaign.experiment.target)
+        self.status, self.count, self._condition = seen.status, seen.count, condition
         self._timer.start()
         if seen.log != self._log:
             self._log = seen.log
             page.reports.set_log(seen.log)
+            page.marks.reload()  # each mark is a line of the log too
         if not has_changed:
             return
         for device, identity in seen.identities.items():
             page.reports.show_device(device, identity, unless_known=True)
         left = seen.seconds / seen.count * (seen.total - seen.count) if seen.count else None
         page.show_progress(seen.count, seen.total, left)
-        page.status.show_state(seen.status, seen.words)
+        page.status.show_state(*("damaged", "") if seen.is_damaged else (seen.status, seen.words))
+        page.shots.set_count(seen.count)
         errors = [entry.message for entry in seen.log if entry.level == "error"]
         self._failure = errors[-1:] if seen.status == "failed" else []
         if is_first and self._last_sitting:
             self._failure = [self._last_sitting]
+        if seen.is_damaged:
+            self._failure.append(_DAMAGED)
         self._say()
         if seen.newest:
             page.shots.shot_committed(seen.newest)
             self._shot_size = sum(len(trace.times) for trace in seen.newest.traces.values())
-        if is_first and page.result:  # the scheduler's own
+        if is_first and page.result and not self._settings:  # the scheduler's own
             self._replay()
         elif seen.count:
             self._estimate(is_live)
@@ -119,16 +149,12 @@ class Follower(QObject):
 
     def _estimate(self, is_live: bool) -> None:
         if not is_live and self._may_fit and self.count * self._shot_size <= _MOST_UNASKED:
-            self.identify(self._identify_as_begun)
+            self.identify(self._settings)
             return
         self._fitter.cancel()
         self._previewer.submit(partial(self._quick_estimate, self.count))
         if not is_live:
             self._say("This estimate is quick and unchecked. For the full fit, use Identify again.")
-
-    def _identify_as_begun(self) -> tuple[Run, Result]:
-        method: Method = self.run.setting("method") or "trajectory"
-        return self.run, identify(self.run, method=method, select=bool(self.run.setting("select")))
 
     def _new_quick_fit(self) -> QuickFit:
         return QuickFit(self.run, self._subject.campaign, self.run.calibration)
@@ -181,9 +207,11 @@ class Follower(QObject):
     def _say(self, *news: str, tone: str = "info") -> None:
         """Why the run failed, if it did, stays above whatever else there is to say."""
         self._page.banner.say(
-            "\n".join([*self._failure, *news]), "danger" if self._failure else tone
+            in_window_words("\n".join([*self._failure, *news])), "danger" if self._failure else tone
         )
 
     def _try_again(self, error: Exception) -> None:
         self._page.show_failure(error)
+        self._page.status.show_state("damaged", "Cannot be read")
+        self.status = ""  # so that all is shown afresh if it can be read again
         self._timer.start()

@@ -1,8 +1,10 @@
 """The run page. It only shows events, whether a scheduler sends them or a file is followed."""
 
+from functools import partial
 from typing import NamedTuple
 
-from PySide6.QtWidgets import QWidget
+from PySide6.QtCore import Signal
+from PySide6.QtWidgets import QStackedWidget, QTabBar, QWidget
 
 from labnet.acquisition import events
 from labnet.identification.result import Result
@@ -12,10 +14,17 @@ from labnet.structure.stages import stages
 from labnet_gui.drawing.diagram import Diagram
 from labnet_gui.live.edge_plots import EdgePlots
 from labnet_gui.live.error_plot import ErrorPlot
-from labnet_gui.live.findings import Coefficients, Reports, coefficient_rows, headline
+from labnet_gui.live.findings import (
+    Coefficients,
+    Reports,
+    coefficient_rows,
+    headline,
+    warnings_to_show,
+)
 from labnet_gui.live.pictures import (
     EdgePicture,
     ErrorPoint,
+    Rival,
     Subject,
     downstream,
     error_point,
@@ -25,8 +34,18 @@ from labnet_gui.live.pictures import (
 from labnet_gui.live.shot_browser import ShotBrowser
 from labnet_gui.live.status_bar import StatusBar
 from labnet_gui.parts import dialogs
+from labnet_gui.parts.cards import Card, split
 from labnet_gui.parts.tasks import Latest
-from labnet_gui.parts.widgets import Label, Message, card, column, counted, row, split
+from labnet_gui.parts.widgets import ElidedLabel, Label, Message, button, column, counted, row
+from labnet_gui.parts.wording import CALIBRATE, IDENTIFY, RESUME, in_window_words, remedies
+from labnet_gui.review.marks import Marks, Notes
+from labnet_gui.review.shot_list import ShotList
+
+_REMEDIES = {
+    RESUME: "Resume the run",
+    CALIBRATE: "Calibrate and refit…",
+    IDENTIFY: "Change the fit…",
+}
 
 
 class _Estimate(NamedTuple):
@@ -38,43 +57,66 @@ class _Estimate(NamedTuple):
 
 
 class RunPage(QWidget):
+    remedy_chosen = Signal(str)  # one of the keys of `remedies`
+    fitted = Signal()  # `result` is another
+
     def __init__(self) -> None:
         super().__init__()
         self.subject: Subject | None = None
         self.result: Result | None = None  # the last one that was not interim
         self.view: Run | None = None  # the run with the campaign and calibration of that result
-        self.caution = Message()
-        self.status, self.banner, self.basis = StatusBar(), Message(), Label()
+        self.rival: Rival | None = None
+        self._drawn: tuple[Result, bool] | None = None  # and whether it is final
+        self.caution, self.marks = Message(), Marks(self)
+        self.remedies = {
+            name: button(text, partial(self.remedy_chosen.emit, name))
+            for name, text in _REMEDIES.items()
+        }
+        self.status, self.banner, self.basis = StatusBar(), Message(), ElidedLabel()
         self.diagram, self.shots, self.edges = Diagram(), ShotBrowser(), EdgePlots()
         self.errors, self.coefficients, self.reports = ErrorPlot(), Coefficients(), Reports()
+        self.shot_list = ShotList(self.marks)
+        self.notes = Notes(self.marks, lambda: self.shots.index)
+        self.data_tabs, data = QTabBar(drawBase=False), QStackedWidget()
+        for title, panel in (
+            ("Error against shots", self.errors),
+            ("Shots", self.shot_list),
+            ("Notes", self.notes),
+        ):
+            self.data_tabs.addTab(title)
+            data.addWidget(panel)
+        self.data_tabs.currentChanged.connect(data.setCurrentIndex)
+        shots, edges = self.shots, self.edges
+        functions = Card("Edge functions", edges, edges.worst_first, edges.relative, enlarges=True)
+        functions.enlarged.connect(lambda: edges.show_alone(None))
+        table = column(self.coefficients, Label("Rates are per second.", tone="muted"))
         columns = (
-            (card("Network", self.diagram), self.reports, 32),
+            (Card("Network", self.diagram, enlarges=True), self.reports, 32),
             (
-                card("Shot", self.shots, self.shots.caption, self.shots.view.sensor),
-                card("Error against shots", self.errors),
+                Card("Shot", shots, shots.caption, shots.view.sensor, enlarges=True),
+                Card(self.data_tabs, data, enlarges=True),
                 48,
             ),
-            (
-                card("Edge functions", self.edges, self.edges.relative),
-                card("Coefficients", self.coefficients, self.basis),
-                52,
-            ),
+            (functions, Card("Coefficients", table, self.basis, enlarges=True), 52),
         )
         panels = split(
-            *((split((top, 13), (bottom, 7), vertical=True), n) for top, bottom, n in columns)
+            *((split((top, 25), (bottom, 15), vertical=True), n) for top, bottom, n in columns)
         )
         self.header = row(self.status, grow=self.status)
-        self.setLayout(
-            column(self.header, self.banner, self.caution, panels, grow=panels, margin=8)
-        )
+        advice = row(self.caution, *self.remedies.values(), grow=self.caution)
+        self.setLayout(column(self.header, self.banner, advice, panels, grow=panels, margin=8))
         self._painter = Latest(self, self._draw_estimate, self.show_failure)
         self.shots.shown.connect(self._highlight)
-        self.shots.failed.connect(self.show_failure)
+        for part in (self.shots, self.shot_list, self.marks):
+            part.failed.connect(self.show_failure)
+        self.shot_list.chosen.connect(self.shots.show_shot)
+        self.marks.changed.connect(self.shots.reload)
+        self._offer(set())
         self.diagram.edge_clicked.connect(self.edges.reveal)
         self.diagram.edge_clicked.connect(self.coefficients.reveal)
 
     def begin(self, subject: Subject) -> None:
-        self.subject = subject
+        self.subject, self._drawn = subject, None
         self.forget_result()
         self._painter.cancel()
         self.banner.hide()
@@ -82,6 +124,8 @@ class RunPage(QWidget):
         self.diagram.set_network(subject.campaign.model)
         self.diagram.highlight()
         self.shots.begin(subject)
+        self.shot_list.begin()
+        self.marks.begin(subject.path)
         self.errors.begin(subject.campaign.experiment.target)
         self.reports.begin()
         self._draw_estimate(_Estimate([], [], None, "", "muted"))
@@ -94,7 +138,9 @@ class RunPage(QWidget):
                 self.reports.note(
                     "error" if state == "failed" else "info", reason or f"{state.capitalize()}."
                 )
-                self.banner.say(reason, "danger" if state == "failed" else "info")
+                self.banner.say(in_window_words(reason), "danger" if state == "failed" else "info")
+                if state in ("stopped", "failed"):
+                    self.shots.abandon()
             case events.DeviceStatus(device, status, detail):
                 self.status.show_device(event)
                 self.reports.show_device(device, f"{status}. {detail}")
@@ -113,30 +159,47 @@ class RunPage(QWidget):
     def show_progress(self, done: int, total: int, seconds_left: float | None) -> None:
         self.status.show_progress(done, total, seconds_left)
         self.errors.total = total
+        self.shot_list.set_count(done)
 
     def show_result(self, result: Result, *, final: bool, view: Run | None = None) -> None:
-        subject = self.subject
-        assert subject is not None
         self.forget_result()
         if final:
             self.result, self.view = result, view
             self.caution.say(headline(result), "warning" if result.converged else "danger")
             self.reports.show_verdict(result)
+            self._offer(remedies(result.warnings))
+            self.fitted.emit()
         self.shots.set_result(result)
-        self._painter.submit(lambda: _picture_estimate(subject, result, final))
+        self.shot_list.set_result(result)
+        self._drawn = result, final
+        self.compare_with(self.rival)
+
+    def compare_with(self, rival: Rival | None) -> None:
+        self.rival = rival
+        if self.subject and self._drawn:
+            self._painter.submit(partial(_picture_estimate, self.subject, *self._drawn, rival))
 
     def forget_result(self) -> None:
         """More shots are coming, so the last verdict no longer holds, and must not be exported."""
         if self.result:
             self.result = self.view = None
             self.caution.hide()
+            self._offer(set())
             self.reports.show_verdict(None)
 
     def show_failure(self, error: Exception) -> None:
         self.banner.say(dialogs.describe(error))
 
+    def _offer(self, names: set[str]) -> None:
+        if self.subject and self.subject.rig_kind == "imported":  # there is no rig to calibrate
+            names = {IDENTIFY} if names else names
+        elif CALIBRATE in names:  # that refits too
+            names = names - {IDENTIFY}
+        for name, each in self.remedies.items():
+            each.setVisible(name in names)
+
     def _draw_estimate(self, estimate: _Estimate) -> None:
-        self.edges.show_edges(estimate.edges)
+        self.edges.show_edges(estimate.edges, self.rival.name if self.rival else "")
         self.coefficients.show_rows(estimate.rows)
         self.basis.mark(estimate.words, estimate.tone)
         if estimate.point:
@@ -157,16 +220,20 @@ class RunPage(QWidget):
         self.diagram.highlight(excited, active)
 
 
-def _picture_estimate(subject: Subject, result: Result, final: bool) -> _Estimate:
+def _picture_estimate(
+    subject: Subject, result: Result, final: bool, rival: Rival | None
+) -> _Estimate:
     words, tone = f"{result.method} method, {counted(result.shots, 'shot')}", "muted"
     if not final:
         words = f"interim, {counted(result.shots, 'shot')}"
     elif not result.converged:
         words, tone = "the fit did not converge", "danger"
-    elif count := len(result.warnings):
+    elif count := len(warnings_to_show(result)):
         words, tone = f"{words}, {counted(count, 'warning')}", "warning"
     # Other dictionaries or another method would not continue the same curve of errors.
     is_same = result.network.labels == subject.campaign.model.labels
     point = error_point(subject, result) if is_same and result.method == "trajectory" else None
     rows = coefficient_rows(result, subject.true_values if is_same else {})
-    return _Estimate(picture_edges(subject, result), rows, point, words, tone)
+    return _Estimate(
+        picture_edges(subject, result, rival and rival.result), rows, point, words, tone
+    )

@@ -1,7 +1,8 @@
 """The numbers that the plots draw. They are worked out off the event loop, and use no Qt."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,16 +12,17 @@ import networkx as nx
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from labnet.campaign import Campaign
+from labnet.campaign import Calibration, Campaign
 from labnet.campaign.coefficients import project
 from labnet.errors import InputError
 from labnet.identification.result import EdgeFunction, Result
 from labnet.model.formulas.expression import Expression
 from labnet.model.network import Network
-from labnet.model.shot import Floats, HeldInput, Pulse, Range, Shot, ShotPlan, Trace
+from labnet.model.shot import Floats, HeldInput, Pulse, Shot, ShotPlan, Trace
 
 _CURVE_POINTS = 120
 _KNOTS = 500
+_EXCLUDED = "excluded"  # the flag on every sample of an excluded shot
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Subject:
     campaign: Campaign
     path: Path
     rig_kind: str
+    calibration: Calibration | None = None
 
     @cached_property
     def truth(self) -> Mapping[str, Expression]:
@@ -53,6 +56,8 @@ class ShotPicture:
     model: Mapping[str, tuple[Floats, Floats]] = field(default_factory=dict)  # times, values
     residuals: Mapping[str, Floats] = field(default_factory=dict)  # NaN where not fitted
     left_out: Mapping[str, Floats] = field(default_factory=dict)  # NaN where fitted
+    is_excluded: bool = False
+    is_stored: bool = True  # or else it is still under way, and may yet be abandoned
 
     def with_model_of(self, earlier: "ShotPicture") -> "ShotPicture":
         """A slow shot, with the prediction from when it had fewer samples."""
@@ -66,6 +71,26 @@ class ShotPicture:
 
 
 def picture_shot(shot: Shot, result: Result | None) -> ShotPicture:
+    """An excluded shot is drawn as any other, so that it can be judged again."""
+    is_excluded = any(_EXCLUDED in trace.flags for trace in shot.traces.values())
+    if is_excluded:
+        shot = replace(shot, traces={n: _taken_back(trace) for n, trace in shot.traces.items()})
+    return replace(_picture(shot, result), is_excluded=is_excluded)
+
+
+def misfit_of(shot: Shot, result: Result) -> float:
+    """The residuals' root mean square over the noise, also of samples that the fit left out."""
+    residuals = picture_shot(shot, replace(result, left_out={})).residuals
+    scaled = np.concatenate([[], *(r / (result.noise.get(n) or 1) for n, r in residuals.items())])
+    scaled = scaled[~np.isnan(scaled)]
+    return float(np.sqrt(np.mean(scaled**2))) if len(scaled) else math.nan
+
+
+def _taken_back(trace: Trace) -> Trace:
+    return replace(trace, flags={why: at for why, at in trace.flags.items() if why != _EXCLUDED})
+
+
+def _picture(shot: Shot, result: Result | None) -> ShotPicture:
     left_out, used = {}, {}
     for node, trace in shot.traces.items():
         used[node] = trace.usable
@@ -76,7 +101,9 @@ def picture_shot(shot: Shot, result: Result | None) -> ShotPicture:
         return ShotPicture(shot, left_out=left_out)
     unknown = _beyond(result, shot)
     times = {
-        n: _filled_in(t.times) for n, t in shot.traces.items() if used[n].any() and n not in unknown
+        n: _filled_in(t.times)
+        for n, t in shot.traces.items()
+        if t.usable.any() and n not in unknown
     }
     try:
         model = (
@@ -115,7 +142,34 @@ def _predict(result: Result, shot: Shot, times: Mapping[str, Floats]) -> dict[st
 
 def excited_nodes(shot: Shot) -> set[str]:
     kicked = {node for node, pulse in shot.pulses.items() if pulse.area}
-    return kicked | {node for node, held in shot.inputs.items() if held.levels.any()}
+    held = {node for node, held in shot.inputs.items() if held.levels.any()}
+    return kicked | held | set(shot.doses)
+
+
+def most_active(shot: Shot, count: int) -> list[str]:
+    """The sensors that have samples, or if those are too many, the ones that swing most."""
+    nodes = [node for node, trace in shot.traces.items() if len(trace.times)]
+    if len(nodes) <= count:
+        return nodes
+    swing = {node: np.ptp(np.nan_to_num(shot.traces[node].values)) for node in nodes}
+    return sorted(sorted(nodes, key=swing.__getitem__)[-count:])
+
+
+def describe_drive(shot: Shot) -> str:
+    impulses = [
+        f"x[{node}] = {'unknown' if math.isnan(pulse.area) else format(pulse.area, '.3g')}"
+        for node, pulse in shot.pulses.items()
+        if pulse.area
+    ]
+    steps = [
+        f"u[{node}] = {held.levels[0]:.3g}"
+        if held.levels.min() == held.levels.max()
+        else f"u[{node}] varies"
+        for node, held in shot.inputs.items()
+        if held.levels.any()
+    ]
+    groups = ("Initial state", impulses), ("Held input", steps), ("Doses", list(shot.doses))
+    return ".  ".join(f"{title}: {', '.join(items)}" for title, items in groups if items)
 
 
 def downstream(network: Network, nodes: Iterable[str]) -> set[str]:
@@ -150,45 +204,68 @@ def _filled_in(times: Floats) -> Floats:
     return np.union1d(times, np.linspace(0, times[-1], _CURVE_POINTS))
 
 
-def envelope(times: Floats, values: Floats, span: Range, columns: int) -> tuple[Floats, Floats]:
-    """The samples within a span, cut down to each column's extremes, so that no spike is lost."""
-    first, last = np.searchsorted(times, span)
-    times, values = (array[max(first - 1, 0) : last + 1] for array in (times, values))
-    if len(times) <= 2 * columns:
-        return times, values
-    starts = np.linspace(0, len(times), columns, endpoint=False).astype(np.intp)
-    extremes = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
-    return np.repeat(times[starts], 2), np.column_stack(extremes).ravel()
+class Rival(NamedTuple):
+    """Another fit, to draw beside the one on show."""
+
+    name: str
+    result: Result
 
 
 class EdgePicture(NamedTuple):
     name: str
     units: tuple[str, str]  # of the tail and the head
+    formula: str
     x: Floats
     value: Floats  # NaN until the edge is identified
     margin: Floats  # half the width of the 95% band; infinite if a term is not determined
     truth: Floats  # NaN unless simulated
+    rival: Floats  # NaN without one, and where its shots did not reach
+    rival_margin: Floats
+
+    @property
+    def error(self) -> float:
+        """The band's greatest half-width. It is infinite where there is no band."""
+        return float(np.nan_to_num(self.margin, nan=np.inf, posinf=np.inf).max())
 
 
-def picture_edges(subject: Subject, result: Result | None) -> list[EdgePicture]:
-    found: Mapping[str, EdgeFunction] = result.edges if result else {}
+def picture_edges(
+    subject: Subject, result: Result | None, rival: Result | None = None
+) -> list[EdgePicture]:
     pictures = []
     for edge in subject.campaign.model.edges:
-        function = found.get(edge.name)
-        function = None if function is None or _is_blank(function) else function
+        function, other = (_estimated(each, edge.name) for each in (result, rival))
         low, high = (function and function.seen) or (0, 0)
         x = np.linspace(
             *((low, high) if low < high else subject.campaign.amplitude(edge.tail)), _CURVE_POINTS
         )
-        value = margin = truth = np.full_like(x, np.nan)
-        if function is not None:
-            value = function(x)
-            margin = function.band(x)[1] - value
-        if edge.name in subject.truth:
-            truth = subject.truth[edge.name](x)
+        truth = _curve(subject.truth.get(edge.name), x)
+        least, most = (other and other.seen) or (-np.inf, np.inf)
+        slack = x[1] - x[0]
+        beyond = np.where((least - slack <= x) & (x <= most + slack), 0, np.nan)
+        rivals = (part + beyond for part in _with_margin(other, x))
         units = subject.unit(edge.tail), subject.unit(edge.head)
-        pictures.append(EdgePicture(edge.name, units, x, value, margin, truth))
+        formula = str(function) if function else ""
+        estimate = _with_margin(function, x)
+        pictures.append(EdgePicture(edge.name, units, formula, x, *estimate, truth, *rivals))
     return pictures
+
+
+def _estimated(result: Result | None, edge: str) -> EdgeFunction | None:
+    function = result.edges.get(edge) if result else None
+    return None if function is None or _is_blank(function) else function
+
+
+def _with_margin(function: EdgeFunction | None, x: Floats) -> tuple[Floats, Floats]:
+    value = _curve(function, x)
+    return value, _curve(function and (lambda x: function.band(x)[1]), x) - value
+
+
+def _curve(function: Callable[[Floats], Floats] | None, x: Floats) -> Floats:
+    """NaN if there is no function, or if it needs more than its tail's state."""
+    with suppress(InputError):
+        if function is not None:
+            return function(x)
+    return np.full_like(x, np.nan)
 
 
 class ErrorPoint(NamedTuple):

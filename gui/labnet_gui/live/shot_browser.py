@@ -1,7 +1,7 @@
 """Which shot is on show: the newest, or one that the user picks."""
 
-import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from PySide6.QtCore import QSignalBlocker, Qt, Signal
 from PySide6.QtWidgets import QCheckBox, QSlider, QSpinBox, QWidget
@@ -10,7 +10,7 @@ from labnet.acquisition.events import SamplesArrived, ShotStarted
 from labnet.identification.result import Result
 from labnet.model.shot import Shot
 from labnet.storage.run import Run
-from labnet_gui.live.pictures import ShotPicture, Subject, picture_shot, shot_so_far
+from labnet_gui.live.pictures import ShotPicture, Subject, describe_drive, picture_shot, shot_so_far
 from labnet_gui.live.trace_view import TraceView
 from labnet_gui.parts.tasks import Latest
 from labnet_gui.parts.widgets import ElidedLabel, Label, column, row
@@ -35,7 +35,7 @@ class ShotBrowser(QWidget):
         self.follow.clicked.connect(self._catch_up)
         controls = row(Label("Shot"), self.number, self.slider, self.follow, grow=self.slider)
         self.setLayout(column(self.view, controls, grow=self.view))
-        self._painter = Latest(self, self._draw, self.failed.emit)
+        self._painter = Latest(self, self._draw, self._fail)
         self._newest: Callable[[], Shot] | None = None
         self._on_show: Callable[[], Shot] | None = None
         self._growing: ShotPicture | None = None
@@ -64,14 +64,43 @@ class ShotBrowser(QWidget):
             shot = shot_so_far(event.index, self._started.plan, event.traces, experiment.pulse)
             if any(len(t.times) < (experiment.samples or 0) for t in shot.traces.values()):
                 self._show(lambda: shot)
-                self._growing = picture_shot(shot, None)  # samples never wait for a prediction
+                # Samples never wait for a prediction.
+                self._growing = replace(picture_shot(shot, None), is_stored=False)
                 self._draw(self.view.picture or self._growing)
 
     def shot_committed(self, shot: Shot) -> None:
         self._newest = lambda: shot
-        self._stored = shot.index + 1
-        self._set_controls(self.slider.value())
+        self.set_count(shot.index + 1)
         self._catch_up()
+
+    def abandon(self) -> None:
+        """The run has ended, and the shot that was under way will never be stored."""
+        self._started = None
+        if self._growing:
+            self._painter.cancel()
+            self._growing = self._on_show = None
+            self.view.show_picture(None)
+            self.caption.setText("none yet")
+            self._set_controls(self._stored)
+            self._catch_up()
+
+    def reload(self) -> None:
+        """Read the shot on show again, as it may have been excluded or taken back."""
+        if self.index is not None and not self._growing:
+            self._show_stored(self.index)
+
+    @property
+    def index(self) -> int | None:
+        """Of the shot on show, if that is a stored one."""
+        picture = self.view.picture
+        return picture.shot.index if picture and picture.is_stored else None
+
+    def show_shot(self, index: int) -> None:
+        self._pick(index + 1)
+
+    def set_count(self, count: int) -> None:
+        self._stored = count
+        self._set_controls(self.slider.value())
 
     def set_result(self, result: Result | None) -> None:
         self._result = result
@@ -86,9 +115,12 @@ class ShotBrowser(QWidget):
         self.follow.setChecked(False)
         number = min(number, self._stored)
         self._set_controls(number)
-        run = Run(self._subject.path)
         if number:
-            self._show(lambda: run.shot(number - 1))
+            self._show_stored(number - 1)
+
+    def _show_stored(self, index: int) -> None:
+        run = Run(self._subject.path)
+        self._show(lambda: run.shot(index))
 
     def _show(self, fetch: Callable[[], Shot]) -> None:
         if fetch is not self._on_show:
@@ -100,10 +132,15 @@ class ShotBrowser(QWidget):
         if self._growing:
             picture = self._growing.with_model_of(picture)
         self.view.show_picture(picture)
-        self.caption.setText(_describe(picture.shot))
+        self.caption.setText(_describe(picture))
         if self.follow.isChecked():
             self._set_controls(picture.shot.index + 1)
         self.shown.emit(picture.shot)
+
+    def _fail(self, error: Exception) -> None:
+        self.view.show_picture(None)  # or another shot would pass for this one
+        self.caption.setText("cannot be shown")
+        self.failed.emit(error)
 
     def _set_controls(self, number: int) -> None:
         last = max(self._stored, number)  # a shot that is still arriving is not stored yet
@@ -117,23 +154,7 @@ class ShotBrowser(QWidget):
         return self.number.hasFocus() and self.number.text() != str(self.number.value())
 
 
-def _describe(shot: Shot) -> str:
-    impulses = [
-        f"x[{node}] = {'unknown' if math.isnan(pulse.area) else format(pulse.area, '.3g')}"
-        for node, pulse in shot.pulses.items()
-        if pulse.area
-    ]
-    steps = [
-        f"u[{node}] = {held.levels[0]:.3g}"
-        if held.levels.min() == held.levels.max()
-        else f"u[{node}] varies"
-        for node, held in shot.inputs.items()
-        if held.levels.any()
-    ]
-    parts = [f"{shot.index + 1}" + ("" if shot.stage is None else f", stage {shot.stage + 1}")]
-    parts += [
-        f"{title}: {', '.join(items)}"
-        for title, items in (("Initial state", impulses), ("Held input", steps))
-        if items
-    ]
-    return ".  ".join(parts)
+def _describe(picture: ShotPicture) -> str:
+    shot = picture.shot
+    name = f"{shot.index + 1}" + ("" if shot.stage is None else f", stage {shot.stage + 1}")
+    return ".  ".join(filter(None, (name, "EXCLUDED" * picture.is_excluded, describe_drive(shot))))

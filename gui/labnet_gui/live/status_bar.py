@@ -9,6 +9,7 @@ _TONES = {
     "finished": "good",
     "connected": "good",
     "failed": "danger",
+    "damaged": "danger",
     "closed": "muted",
     **dict.fromkeys(("paused", "stopping", "stopped", "interrupted", "retrying"), "warning"),
 }

@@ -7,12 +7,13 @@ import numpy as np
 import pyqtgraph as pg
 from PySide6.QtWidgets import QComboBox, QWidget
 
-from labnet.model.shot import Floats, Shot
+from labnet.model.shot import Floats, Shot, Trace
 from labnet_gui import theme
 from labnet_gui.drawing.legend import Legend
-from labnet_gui.drawing.plot import Plot, Stroke, padded, pen
-from labnet_gui.live.pictures import ShotPicture, Subject, envelope
-from labnet_gui.parts.widgets import column
+from labnet_gui.drawing.plot import Plot, Stroke, padded, pen, read_traces
+from labnet_gui.drawing.thinning import envelope
+from labnet_gui.live.pictures import ShotPicture, Subject, most_active
+from labnet_gui.parts.widgets import Choice, column
 
 Line = tuple[Floats, Floats]
 
@@ -51,8 +52,7 @@ class TraceView(QWidget):
         self._subject: Subject | None = None
         self._earlier: deque[Shot] = deque(maxlen=len(_FADES))
         self._horizon, self._samples = 0.0, 0  # as planned
-        self.sensor = QComboBox()  # the page shows it, in this view's heading
-        self.sensor.setAccessibleName("Sensor on show")
+        self.sensor = Choice("Sensor on show")  # the page shows it, in this view's heading
         self.sensor.setMinimumContentsLength(11)
         self.sensor.setSizeAdjustPolicy(
             QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
@@ -61,6 +61,8 @@ class TraceView(QWidget):
         self.traces.x_axis.setStyle(showValues=False)
         for plot in (self.traces, self.residuals):
             plot.y_axis.setWidth(self.fontMetrics().horizontalAdvance("0" * 10))
+            plot.figure = self
+        self.traces.reading, self.residuals.reading = self._read_traces, self._read_residuals
         self.residuals.box.setMouseEnabled(False, False)
         self._zero = Stroke(self.residuals)
         self.fading = [Stroke(self.traces) for _ in _FADES]
@@ -93,9 +95,12 @@ class TraceView(QWidget):
         self.residuals.reset_view()
         self.traces.reset_view()
 
-    def show_picture(self, picture: ShotPicture) -> None:
-        if self.picture and self.picture.shot.index != picture.shot.index:
-            self._earlier.appendleft(self.picture.shot)
+    def show_picture(self, picture: ShotPicture | None) -> None:
+        before, index = self.picture, picture and picture.shot.index
+        if before and before.is_stored and before.shot.index != index:
+            self._earlier.appendleft(before.shot)
+        for again in [shot for shot in self._earlier if shot.index == index]:
+            self._earlier.remove(again)
         self.picture = picture
         self.redraw()
 
@@ -126,19 +131,17 @@ class TraceView(QWidget):
             *_joined(_thinned(*picture.model[n], span) for n in nodes if n in picture.model)
         )
         self.model.pen = pen(look.text, dashed=not as_dots)  # or it would hide a clean trace
-        faded = []
         for age, curve in enumerate(self.fading):
             before = self._earlier[age].traces if age < len(self._earlier) else {}
             lines = [
                 _thinned(before[n].times, before[n].values, span) for n in nodes if n in before
             ]
             curve.draw(*_joined(lines))
-            faded += lines
         pairs = zip(nodes, traces, strict=True)
         flagged = _joined(cut(trace.times, picture.left_out[node]) for node, trace in pairs)
         self.left_out.draw(flagged, as_dots=True)
 
-        self.traces.frame(span, _joined([*measured, *faded])[1])
+        self.traces.frame(span, _joined(measured)[1])
         self._zero.draw(np.array(span), np.zeros(2))
         spread = _joined(misfits)[1]
         self.residuals.frame(span, np.concatenate([spread, -spread]))
@@ -166,13 +169,21 @@ class TraceView(QWidget):
             self.residuals.set_labels("time (s)", f"residual ({unit})")
 
     def _nodes_on_show(self, shot: Shot) -> list[str]:
-        nodes = [node for node, trace in shot.traces.items() if len(trace.times)]
         if self.sensor.currentIndex() > 0:
+            nodes = most_active(shot, len(shot.traces))
             return [node for node in nodes if node == self.sensor.currentText()]
-        if len(nodes) <= len(_SYMBOLS):
-            return nodes
-        swing = {node: np.ptp(np.nan_to_num(shot.traces[node].values)) for node in nodes}
-        return sorted(sorted(nodes, key=swing.__getitem__)[-len(_SYMBOLS) :])
+        return most_active(shot, len(_SYMBOLS))
+
+    def _read_traces(self, time: float, _: float) -> str:
+        shot = self.picture.shot if self.picture else Shot(0, {}, {})
+        return read_traces({node: shot.traces[node] for node in self._nodes_on_show(shot)}, time)
+
+    def _read_residuals(self, time: float, _: float) -> str:
+        if self.picture is None:
+            return ""
+        shot, residuals = self.picture.shot, self.picture.residuals
+        nodes = (node for node in self._nodes_on_show(shot) if node in residuals)
+        return read_traces({n: Trace(shot.traces[n].times, residuals[n]) for n in nodes}, time)
 
     def _restyle(self) -> None:
         look = theme.current()

@@ -9,6 +9,7 @@ from PySide6.QtWidgets import QDialog, QFileDialog, QMessageBox, QWidget
 
 from labnet.errors import LabnetError
 from labnet_gui.parts.widgets import restyle
+from labnet_gui.parts.wording import in_window_words
 
 CAMPAIGNS = "Campaigns (*.toml)"
 CALIBRATIONS = "Calibrations (*.toml);;All files (*)"
@@ -18,16 +19,16 @@ RUNS = "Runs (*.labnet)"
 def describe(error: BaseException) -> str:
     """What went wrong, in a sentence for the user."""
     if isinstance(error, LabnetError):
-        return str(error)
+        return in_window_words(str(error))
     if isinstance(error, OSError):
         return f"{error.filename or 'A file'} cannot be used: {error.strerror or error}."
     return f"labnet met an error that it did not expect ({type(error).__name__}: {error})."
 
 
-def present(dialog: QDialog) -> None:
-    """Show a dialog. It is modal only while no rig runs, as a modal one would block Stop."""
+def present(dialog: QDialog, *, modal: bool = False) -> None:
+    """Show a dialog. Unless it must be `modal`, it leaves Stop in reach while a rig runs."""
     dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-    dialog.setModal(not _rig_runs(dialog.parentWidget()))
+    dialog.setModal(modal or not _rig_runs(dialog.parentWidget()))
     dialog.show()
 
 
@@ -45,8 +46,13 @@ def ask(
     title: str,
     text: str,
     answers: Mapping[str, Callable[[], object] | None],
+    *,
+    risky: bool = False,
 ) -> QMessageBox:
-    """Offer a button for each answer. Enter gives the first, and closing the dialog the last."""
+    """Offer a button for each answer. Closing the dialog gives the last.
+
+    Enter gives the first, unless that is `risky`.
+    """
     for box in parent.findChildren(QMessageBox):
         if box.isVisible() and box.text() == text:
             box.raise_()
@@ -57,8 +63,8 @@ def ask(
         for label, then in answers.items()
     }
     first, *_, last = buttons
-    restyle(first, "kind", "primary")
-    box.setDefaultButton(first)
+    restyle(first, "kind", "live" if risky else "primary")
+    box.setDefaultButton(last if risky else first)
     box.setEscapeButton(last)
 
     def answer() -> None:

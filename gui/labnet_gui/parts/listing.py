@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from heapq import nlargest
 
 from PySide6.QtCore import QEvent, QModelIndex, QPersistentModelIndex, Qt
-from PySide6.QtGui import QHelpEvent, QKeyEvent, QKeySequence
+from PySide6.QtGui import QContextMenuEvent, QHelpEvent, QKeyEvent, QKeySequence
 from PySide6.QtWidgets import (
     QApplication,
     QHeaderView,
@@ -16,7 +16,7 @@ from PySide6.QtWidgets import (
     QToolTip,
 )
 
-from labnet_gui.parts.widgets import elide, tooltip
+from labnet_gui.parts.widgets import elide, pop_up, tooltip
 
 
 class EdgeDelegate(QStyledItemDelegate):
@@ -78,12 +78,20 @@ class Listing(QTableWidget):
         return super().viewportEvent(event)
 
     def keyPressEvent(self, event: QKeyEvent) -> None:
-        if not event.matches(QKeySequence.StandardKey.Copy):
+        if event.matches(QKeySequence.StandardKey.Copy):
+            self._copy({index.row() for index in self.selectedIndexes()})
+        else:
             super().keyPressEvent(event)
-            return
+
+    def contextMenuEvent(self, event: QContextMenuEvent) -> None:
+        chosen = {index.row() for index in self.selectedIndexes()}
+        entries = {"Copy": lambda: self._copy(chosen)} if chosen else {}
+        entries["Copy all"] = lambda: self._copy(range(self.rowCount()))
+        pop_up(self, event.globalPos(), entries)
+
+    def _copy(self, rows: Iterable[int]) -> None:
         shown = [at for at in range(self.columnCount()) if not self.isColumnHidden(at)]
-        rows = sorted({index.row() for index in self.selectedIndexes()})
-        lines = ("\t".join(_inert(self._rows[row][at]) for at in shown) for row in rows)
+        lines = ("\t".join(_inert(self._rows[row][at]) for at in shown) for row in sorted(rows))
         QApplication.clipboard().setText("\n".join(lines))
 
     def _cell(self, at: int, text: str) -> QTableWidgetItem:

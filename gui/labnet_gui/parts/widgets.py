@@ -2,19 +2,20 @@
 
 import html
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
-from PySide6.QtCore import QSize, Qt
-from PySide6.QtGui import QFontMetrics, QPainter, QPaintEvent
+from PySide6.QtCore import QPoint, QSize, Qt
+from PySide6.QtGui import QFontMetrics, QPainter, QPaintEvent, QWheelEvent
 from PySide6.QtWidgets import (
     QBoxLayout,
+    QComboBox,
     QDialog,
-    QFrame,
     QHBoxLayout,
     QLabel,
     QLayout,
+    QMenu,
     QPushButton,
-    QSplitter,
+    QScrollArea,
     QVBoxLayout,
     QWidget,
 )
@@ -112,6 +113,27 @@ class ElidedLabel(Label):
             painter.drawText(self.rect(), self.alignment(), shown)
 
 
+class Choice(QComboBox):
+    """A drop-down list that a passing turn of the mouse wheel does not change."""
+
+    def __init__(self, name: str = "") -> None:
+        super().__init__()
+        self.setAccessibleName(name)
+        self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+
+    def wheelEvent(self, event: QWheelEvent) -> None:
+        event.ignore()
+
+
+def pop_up(parent: QWidget, at: QPoint, entries: Mapping[str, Callable[[], object]]) -> None:
+    """Show a context menu at a point of the screen."""
+    menu = QMenu(parent)
+    menu.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+    for text, then in entries.items():
+        menu.addAction(text.replace("&", "&&")).triggered.connect(lambda *_, then=then: then())
+    menu.popup(at)
+
+
 def button(text: str, on_click: Callable[[], object], *, kind: str = "") -> QPushButton:
     """Kinds: primary, stop."""
     made = QPushButton(text)
@@ -145,22 +167,8 @@ def _fill(layout: QBoxLayout, parts: tuple[Part, ...], grow: Part) -> QBoxLayout
     return layout
 
 
-def card(title: str, body: QWidget | QLayout, *beside_title: Part) -> QFrame:
-    frame = QFrame()
-    frame.setProperty("kind", "card")
-    caption = next((part for part in beside_title if isinstance(part, ElidedLabel)), None)
-    gap = () if caption else (None,)
-    heading = row(Label(title, kind="heading"), *gap, *beside_title, grow=caption)
-    frame.setLayout(column(heading, body, grow=body, margin=8))
-    return frame
-
-
-def split(*shares: tuple[QWidget, int], vertical: bool = False) -> QSplitter:
-    """Panels that the user can resize, each with its first share of the room."""
-    splitter = QSplitter(Qt.Orientation.Vertical if vertical else Qt.Orientation.Horizontal)
-    splitter.setHandleWidth(8)
-    splitter.setChildrenCollapsible(False)
-    for widget, _ in shares:
-        splitter.addWidget(widget)
-    splitter.setSizes([10_000 * share for _, share in shares])
-    return splitter
+def scrolling(sheet: QWidget) -> QScrollArea:
+    sheet.setProperty("kind", "sheet")
+    area = QScrollArea(widgetResizable=True)
+    area.setWidget(sheet)
+    return area

@@ -47,26 +47,27 @@ class History:
         self.add(time, {})
         self._undisturbed = 0
 
-    def newest(self, count: int = _MOST_READINGS) -> tuple[Floats, Floats]:
-        """The times, and a row of values for each sensor."""
+    def newest(self, count: int, nodes: Sequence[str]) -> tuple[Floats, Floats]:
+        """The times, and a row of values for each of these sensors."""
+        wanted = np.array([0, *(1 + self.nodes.index(node) for node in nodes)])
         with self._lock:
-            first = self.count - min(count, self.count, self._ring.shape[1])
-            rows = self._ring.take(np.arange(first, self.count), axis=1, mode="wrap")
+            size = self._ring.shape[1]
+            columns = np.arange(self.count - min(count, self.count, size), self.count) % size
+            rows = self._ring[np.ix_(wanted, columns)]
         return rows[0], rows[1:]
 
-    def summaries(self) -> dict[str, Summary]:
-        times, rows = self.newest(min(self._undisturbed, _NOISE_READINGS))
-        return {node: _summary(times, row) for node, row in zip(self.nodes, rows, strict=True)}
+    def summaries(self, nodes: Sequence[str]) -> dict[str, Summary]:
+        times, rows = self.newest(min(self._undisturbed, _NOISE_READINGS), nodes)
+        return {node: _summary(times, row) for node, row in zip(nodes, rows, strict=True)}
 
     def rate(self) -> float:
         """Readings a second, or NaN while there are too few to tell."""
-        times, _ = self.newest(min(self._undisturbed, _NOISE_READINGS))
+        times, _ = self.newest(min(self._undisturbed, _NOISE_READINGS), ())
         return (len(times) - 1) / float(np.ptp(times)) if len(set(times)) > 1 else math.nan
 
     def spectra(self, nodes: Sequence[str]) -> tuple[Floats, Floats]:
         """The frequencies, and a row of `spectrum` for each of these sensors."""
-        times, rows = self.newest(min(self._undisturbed, _SEGMENT * _SEGMENTS))
-        return spectrum(times, rows[[self.nodes.index(node) for node in nodes]])
+        return spectrum(*self.newest(min(self._undisturbed, _SEGMENT * _SEGMENTS), nodes))
 
 
 def _summary(times: Floats, values: Floats) -> Summary:

@@ -1,7 +1,8 @@
 """An amplitude, a pulse width and a horizon, scaled up from gentle test shots.
 
-A shot should last until the first sensor has moved by a good share of its range, or, if none gets
-that far, until the slowest has settled. Edges are not linear, so every margin here is wide.
+A shot should last until the sensors have moved by a good share of their range, or have settled.
+Where some answer much sooner than others, the horizon lies between the quickest and the slowest.
+Edges are not linear, so every margin here is wide.
 """
 
 import math
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from labnet.errors import InputError
 from labnet.model.shot import Range
 from labnet.rig.monitor.session import Monitor
 from labnet.rig.monitor.trials import Response, Trial
@@ -20,7 +22,6 @@ _HEADROOM = 0.8  # of a limit
 _SETTLED = 0.1  # of the whole move
 _LONGEST, _SHORTEST = 3.0, 0.1  # times the horizon that was tried; no further is extrapolated
 _PULSES = 10  # a horizon is at least this many pulses long
-_LEAST_SAMPLES = 21
 
 
 @dataclass(frozen=True)
@@ -58,13 +59,16 @@ def propose(monitor: Monitor, trials: Sequence[Trial]) -> Proposal | None:
         if moved.peak < 2 * _SETTLED * response.peak / trial.share:
             continue
         if settling := _settling_time(moved):
-            settlings.append((settling, f'"{node}" has settled by then'))
+            settlings.append(settling)
         else:
-            travel = _time_to(moved, _TRAVEL * _room(monitor, node))
-            travels.append((travel, f'"{node}" has moved far enough by then, and still moves'))
-    if not travels and not settlings:
+            travels.append(_time_to(moved, _TRAVEL * _room(monitor, node)))
+    if travels:
+        horizon = math.sqrt(min(travels) * max(travels + settlings))
+        reason = "By then the sensors should have moved over a good part of their range."
+    elif settlings:
+        horizon, reason = max(settlings), "By then the sensors have settled."
+    else:
         return None
-    horizon, reason = min(travels) if travels else max(settlings)
     tried = monitor.interval * (monitor.samples - 1)
     horizon = max(horizon, _SHORTEST * tried, _PULSES * monitor.rig.width)
 
@@ -81,13 +85,22 @@ def propose(monitor: Monitor, trials: Sequence[Trial]) -> Proposal | None:
         low, high = monitor.rig.ranges[node]
         amplitudes[node] = _rounded(share * low), _rounded(share * high)
     if lowered := [f'"{node}"' for node, share in shares.items() if share < 1]:
-        reason += f". The amplitude of {', '.join(lowered)} is lower, to keep the sensors in range"
+        reason += f" The amplitude of {', '.join(lowered)} is lower, to keep the sensors in range."
     spans = {node: amplitudes[node] for node in shares}
     pulse = None if monitor.stepping else monitor.rig.shortest_width(spans)
-    # The interval that was tried is one that the sensors are known to accept.
-    interval = min(monitor.interval, _rounded(horizon / (_LEAST_SAMPLES - 1)))
-    samples = round(_rounded(horizon) / interval) + 1
-    return Proposal(amplitudes, pulse, interval, samples, f"Node {reason}.")
+    interval = _rounded(horizon / (monitor.samples - 1))
+    if interval < monitor.interval and not _can_sample(monitor, interval):
+        interval = monitor.interval
+    samples = min(max(math.floor(horizon / interval) + 1, 2), monitor.samples)
+    return Proposal(amplitudes, pulse, interval, samples, reason)
+
+
+def _can_sample(monitor: Monitor, interval: float) -> bool:
+    try:
+        monitor.fire({}, interval=interval)
+    except InputError:
+        return False
+    return True
 
 
 def _room(monitor: Monitor, node: str) -> float:

@@ -14,7 +14,7 @@ from labnet.model.shot import Shot, ShotPlan
 from labnet.rig.monitor.history import History
 from labnet.rig.rig import Rig, open_rig
 
-_PERIOD = 0.004  # seconds between readings, at the least: quick enough to show mains hum
+MOST_RATE = 250  # readings a second: enough to show mains hum
 _LONGEST_WAIT = 0.25
 _FIRST_INDEX = 2_000_000  # so that simulated noise does not repeat that of a run's shots
 _USUAL_INTERVAL, _USUAL_SAMPLES = 0.02, 51  # for a campaign that has none yet
@@ -44,7 +44,7 @@ class Monitor:
         before, wall = self.seconds, time.monotonic()
         readings = self.rig.read()
         self.history.add((before + self.seconds) / 2, readings)
-        self.rig.clock.sleep(before + _PERIOD - self.seconds)
+        self.rig.clock.sleep(before + 1 / MOST_RATE - self.seconds)
         if self.rig.kind != "real":  # its time would race ahead of the person who watches
             due = wall + min(self.seconds - before, _LONGEST_WAIT)
             time.sleep(max(due - time.monotonic(), 0.0))

@@ -1,0 +1,1 @@
+"""The Bench page: the sensors live, shots by hand, and the wiring check."""

@@ -1,0 +1,1 @@
+"""Looking after a run: marking its shots, fitting it again, comparing and scoring."""

@@ -1,0 +1,31 @@
+"""How a run is to be fitted. Safe to use from any thread."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from labnet.acquisition.results import identify
+from labnet.campaign import Calibration, Campaign
+from labnet.identification.result import Method, Result
+from labnet.storage.run import Run
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    """Plain text, so that the preferences can keep it."""
+
+    method: Method = "trajectory"
+    select: bool = False
+    campaign: str = ""  # with other dictionaries; empty for the run's own
+    calibration: str = ""  # the same
+
+    @classmethod
+    def as_begun(cls, run: Run) -> Self:
+        return cls(run.setting("method") or "trajectory", bool(run.setting("select")))
+
+    def fit(self, run: Run) -> tuple[Run, Result]:
+        """The run as the fit saw it, and what the fit found."""
+        view = run.viewed_with(
+            Campaign.from_toml(self.campaign) if self.campaign else run.campaign,
+            Calibration.from_toml(self.calibration) if self.calibration else run.calibration,
+        )
+        return view, identify(view, method=self.method, select=self.select)
