@@ -4,7 +4,9 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 
+import importlib
 import signal
+import sys
 from pathlib import Path
 
 import pytest
@@ -12,6 +14,37 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
+
+
+class WithoutQt:
+    """Where Qt cannot load, this skips each test that needs it, and says what to install."""
+
+    def __init__(self, error):
+        self.reason = (
+            f"The window's tests are skipped, as Qt cannot load ({error}). On Debian or Ubuntu: "
+            "apt install libegl1 libgl1 libglib2.0-0 libxkbcommon0 libdbus-1-3 libfontconfig1"
+        )
+
+    def find_spec(self, name, *_):
+        if name.startswith(("PySide6.", "pyqtgraph")):
+            pytest.skip(self.reason, allow_module_level=True)
+
+    def pytest_terminal_summary(self, terminalreporter):
+        terminalreporter.write_line(self.reason, yellow=True)
+
+    @pytest.fixture
+    def qtbot(self):
+        pytest.skip(self.reason)
+
+
+def pytest_addoption(pluginmanager):
+    """The one hook that comes before pytest-qt imports Qt, which would end the whole session."""
+    try:
+        importlib.import_module("PySide6.QtWidgets")
+    except ImportError as error:
+        pluginmanager.set_blocked("pytest-qt")
+        pluginmanager.register(without_qt := WithoutQt(error))
+        sys.meta_path.insert(0, without_qt)
 
 
 @pytest.fixture(autouse=True)

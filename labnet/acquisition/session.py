@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack, closing, suppress
@@ -136,6 +137,10 @@ class Session:
         job = self._job
         planner = Planner(job, self.run, rig.ranges, rig.width, live.publish)
         every = reference_interval(job.campaign, self._total)
+        last = self.run.date if rig.kind == "real" else None  # any other rig starts afresh
+        since = max(time.time() - last.timestamp(), 0.0) if last else None
+        keep = partial(self._writer.note, "settling")
+        rig.resetter.remember(self.run.setting("settling"), since, keep)
         self._repeats = self.run.repeats()
         if every and self._fired:
             self._recall_references()

@@ -41,8 +41,9 @@ class ProgressView:
         try:
             self._start()
             scheduler.run()
-        except (RigError, StorageError) as error:
-            raise type(error)(f"{error}{_way_on(scheduler, is_kept)}") from None
+        except (InputError, RigError, StorageError) as error:
+            error.args = (f"{error}{_way_on(scheduler, is_kept)}",)
+            raise
         except KeyboardInterrupt:
             pass
         finally:

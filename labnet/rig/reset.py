@@ -68,7 +68,18 @@ class Resetter:
         self._ask, self._log = ask, log
         horizon = (campaign.experiment.interval or 1.0) * (campaign.experiment.samples or 1)
         self._hold = self._section.hold or horizon
-        self.slowest = 0.0  # the longest that the sensors have taken to settle; a run stores it
+        self._slowest = 0.0  # the longest that the sensors have taken to settle
+        self._keep: Callable[[float], None] = lambda _: None
+        self._follows_a_shot = False
+        self._unwatched = 0.0  # seconds of the present settling that passed before this sitting
+
+    def remember(self, slowest: float, since: float | None, keep: Callable[[float], None]) -> None:
+        """Go on from an earlier sitting, whose last shot ended `since` seconds ago.
+
+        `slowest` is the longest settling after a shot that it saw. `keep` is given it anew.
+        """
+        self._slowest, self._keep, self._follows_a_shot = slowest, keep, False
+        self._unwatched = since if since and not slowest else 0.0
 
     def __call__(self, *, check: bool) -> None:
         if self._method == "settle":
@@ -96,18 +107,25 @@ class Resetter:
 
     def _settle(self) -> None:
         timeout = self._section.timeout or max(600.0, 100 * self._hold)
-        start, before = self._clock.now(), self._rest.readings()
+        start = self._clock.now()
+        if not self._follows_a_shot:  # on resuming, a slow decay could pass for the sensor's offset
+            self._clock.sleep(self._slowest - self._hold)
+        if self._unwatched >= timeout:
+            self._unwatched = 0.0
+        elif self._unwatched:
+            self._log("The run stopped before it saw the network settle, so this wait is longer.")
+        before, was_restless, watched = self._rest.readings(), False, self._clock.now()
         while True:
             # Looks that grow apart keep a slow decay from passing for a standstill.
             waited = self._clock.now() - start
-            self._clock.sleep(max(self._hold, min(waited / 4, timeout - waited)))
+            age = self._unwatched + self._clock.now() - watched
+            self._clock.sleep(max(self._hold, min(age / 4, timeout - waited)))
             now = self._rest.readings()
             restless = self._rest.moving(before, now) or self._rest.judge(now)
             waited = self._clock.now() - start
             if not restless:
-                # Hidden nodes decay on after the sensors lose sight of them, or never had it.
-                self.slowest = max(self.slowest, waited)
-                return self._clock.sleep(_SETTLING_MARGIN * self.slowest - waited)
+                return self._outwait_hidden_nodes(waited, was_restless)
+            was_restless = True
             if waited >= timeout:
                 raise RigError(
                     f"The network has not settled in {timeout:g} s: {_described(restless)}. Only "
@@ -115,6 +133,18 @@ class Resetter:
                     "or raise reset.timeout or reset.tolerance."
                 )
             before = now
+
+    def _outwait_hidden_nodes(self, waited: float, was_restless: bool) -> None:
+        """They decay on after the sensors lose sight of them, or never had it."""
+        unwatched, self._unwatched = self._unwatched, 0.0
+        took = waited + unwatched
+        # If the sensors came to rest while nobody watched, `took` is only a bound.
+        if was_restless or not unwatched:
+            self._slowest = max(self._slowest, took)
+            if self._follows_a_shot or unwatched:
+                self._keep(self._slowest)
+        self._follows_a_shot = True
+        self._clock.sleep(_SETTLING_MARGIN * max(self._slowest, took) - took)
 
 
 def _described(readings: Mapping[str, float]) -> str:

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
+import labnet
 from labnet.errors import RigError
 from labnet.model.shot import ShotPlan
 from labnet.rig.reset_check import RestCheck
-from labnet.rig.rig import open_rig
+from labnet.rig.rig import Rig, open_rig
 from labnet_drivers.contract import replay
 from labnet_drivers.instruments.board import Board
 from labnet_firmware_sim.bench import Bench
@@ -42,6 +43,51 @@ def test_settling_outwaits_a_slow_hidden_node(example):
             rig.shoot(0, ShotPlan({"1": impulse}))
             rig.shoot(1, ShotPlan())
             assert abs(rig.simulator.states()["1"]) < 2e-3
+
+
+@pytest.fixture
+def slow_and_hidden(build):
+    """The sensor loses sight of node 1 long before that is at rest."""
+    board = {"driver": "board", "actuates": {"1": {"channel": 1, "scale": 10.0}}}
+    return build(
+        {"1 -> 1": "-0.08*x", "1 -> 2": "5*x^3", "2 -> 2": "-5*x"},
+        devices={"board": board | {"measures": {"2": 1}}},
+        reset={"method": "settle"},
+        experiment__interval=0.05,
+        experiment__pulse=0.02,
+        experiment__amplitude=[0.9, 1.0],
+        simulation__noise=1e-3,
+    )
+
+
+def test_a_resumed_run_waits_as_long_as_it_had_learnt_to(slow_and_hidden, tmp_path, monkeypatch):
+    waits, shoot = [], Rig.shoot
+    scheduler = labnet.Scheduler.new(
+        slow_and_hidden, tmp_path / "run", emulate=True, design=[ShotPlan({"1": 1.0})] * 3
+    )
+
+    def timed(rig, index, plan, **options):
+        began, shot = rig.clock.now(), shoot(rig, index, plan, **options)
+        waits.append(rig.clock.now() - began)
+        if index == 1:
+            scheduler.stop()
+        return shot
+
+    monkeypatch.setattr(Rig, "shoot", timed)
+    labnet.resume(scheduler.run())
+    assert waits[0] < 2 and 40 < waits[1] == pytest.approx(waits[2], rel=0.02)
+
+
+@pytest.mark.parametrize(("away", "most"), [(15, 70), (36, 70), (5000, 5002)])
+def test_a_first_settling_that_nobody_watched_is_not_cut_short(slow_and_hidden, away, most):
+    with open_rig(slow_and_hidden, emulate=True) as rig:
+        rig.shoot(0, ShotPlan({"1": 1.0}))
+        ended, kept = rig.clock.now(), []
+        rig.clock.sleep(away)
+        rig.resetter.remember(0.0, away, kept.append)
+        rig.shoot(1, ShotPlan())
+        assert 45 < rig.clock.now() - ended < most
+    assert kept == ([pytest.approx(35, abs=10)] if away == 15 else [])
 
 
 def test_integrators_never_settle(example):

@@ -13,9 +13,16 @@ from labnet.design.adaptive import FURTHEST
 from labnet.design.belief import Belief
 from labnet.design.check.assessment import assess
 from labnet.design.check.findings import quoted
-from labnet.design.check.forecast import covariance, ranges_of, rehearse
+from labnet.design.check.forecast import (
+    add_information,
+    covariance,
+    effects_at,
+    information_by_sensor,
+    ranges_of,
+    rehearse,
+    responses,
+)
 from labnet.design.excitation import bounds, excited_nodes, excited_span
-from labnet.design.learning import information
 from labnet.design.paper import short_pass
 from labnet.design.safety import horizon_fault, round_down, safe_draws
 from labnet.errors import InputError
@@ -27,7 +34,13 @@ from labnet.structure.stages import stages
 
 _MOST_REHEARSALS = 3
 _REHEARSAL_BUDGET = 60_000  # shots times unknowns: a few seconds
-_DRAWS = 60  # for each stage, to compare horizons
+_DRAWS = (12, 60)  # for each stage, to compare horizons: the least and the most
+_ALL_DRAWS = 900
+# These bound the memory, whatever the campaign.
+_MOST_NODES, _MOST_UNKNOWNS = 300, 1000
+_MOST_LEVELS = 500_000  # shots times nodes in a rehearsal; more shots are scaled from so many
+_MOST_REHEARSED = 20_000  # shots
+_MOST_EFFECTS = 4_000_000  # numbers that are held to weigh shots
 _WORTH_CHANGING = 0.85  # of the present error
 
 
@@ -80,6 +93,12 @@ def advise(
     """Rehearse the campaign on an earlier result, or else on its [network.guess]."""
     assess(campaign).require()
     sampling, network = campaign.require_experiment(), campaign.model
+    if len(network.nodes) > _MOST_NODES or network.size > _MOST_UNKNOWNS:
+        raise InputError(
+            f"A forecast covers up to {_MOST_NODES} nodes and {_MOST_UNKNOWNS:,} unknowns, and "
+            f"this network has {len(network.nodes):,} and {network.size:,}. Check a part of it.",
+            key="network.edges",
+        )
     levels_of_noise, source = _noise(campaign, result, noise)
     campaign = campaign.without_simulation()
     values, warnings = _assumed_values(campaign, result)
@@ -180,10 +199,26 @@ def _boxes(campaign: Campaign) -> list[Floats]:
 def _variances(belief: Belief, seed: int) -> dict[str, Floats]:
     """Of the unknowns after one rehearsal, by the node with an extra sensor; by "" with none."""
     campaign, network = belief.campaign, belief.campaign.model
-    levels = rehearse(replace(belief, campaign=campaign.with_settings({"seed": seed})))
-    extras = dict(zip(network.nodes, information(belief, levels, network.nodes), strict=True))
-    known = np.sum([extras.pop(node) for node in network.measured], axis=0)
-    return {node: np.diag(covariance(campaign, known + x)) for node, x in {"": 0, **extras}.items()}
+    asked = campaign.require_experiment().shots
+    affordable = min(_MOST_LEVELS // len(network.nodes), _MOST_REHEARSED) // len(stages(network))
+    shots = min(asked, max(affordable, *short_pass(campaign)))
+    smaller = campaign.with_settings({"seed": seed, "experiment.shots": shots})
+    levels = rehearse(replace(belief, campaign=smaller))
+    known = _information(belief, levels)
+
+    def variances(more: Floats | float) -> Floats:
+        return np.diag(covariance(campaign, asked / shots * (known + more))).copy()
+
+    hidden = [node for node in network.nodes if node not in network.measured]
+    extras = information_by_sensor(belief, levels, hidden) if hidden else ()
+    return {"": variances(0.0)} | {node: variances(more) for node, more in extras}
+
+
+def _information(belief: Belief, levels: Floats) -> Floats:
+    known = np.zeros((len(belief.values),) * 2)
+    for _, part in information_by_sensor(belief, levels, belief.campaign.model.measured):
+        known += part
+    return known
 
 
 def _error(campaign: Campaign, variances: Floats) -> float:
@@ -217,15 +252,19 @@ def _quick_error(belief: Belief) -> tuple[float, bool]:
     """A figure in proportion to the design's error, and whether the horizon suits the ranges."""
     campaign, network = belief.campaign, belief.campaign.model
     boxes, random = _boxes(campaign), np.random.default_rng(0)
-    levels = np.vstack([safe_draws(belief, box, _DRAWS, random) for box in boxes])
+    draws = int(np.clip(_ALL_DRAWS // len(boxes), *_DRAWS))
+    levels = np.vstack([safe_draws(belief, box, draws, random) for box in boxes])
     # With no limit a longer horizon always looks better, but takes real nodes to their rails.
-    peaks = np.abs(belief.states(levels, network.nodes, belief.times)).max(axis=2)
+    parts = np.array_split(levels, 1 + levels.size * len(belief.times) // _MOST_EFFECTS)
+    peaks = np.vstack(
+        [np.abs(belief.states(part, network.nodes, belief.times)).max(axis=2) for part in parts]
+    )
     rails = [
         math.inf if node in belief.limits else FURTHEST * np.abs(excited_span(campaign, node)).max()
         for node in network.nodes
     ]
-    suits = np.sum((peaks <= rails).all(axis=1)) >= 0.95 * _DRAWS * len(boxes)
-    known = information(belief, levels, network.measured).sum(axis=0)
+    suits = np.sum((peaks <= rails).all(axis=1)) >= 0.95 * draws * len(boxes)
+    known = _information(belief, levels)
     if campaign.experiment.design == "adaptive" and len(levels):
         known = _reweighted(belief, levels, known)
     error = _error(campaign, np.diag(covariance(campaign, known)))
@@ -234,13 +273,24 @@ def _quick_error(belief: Belief) -> tuple[float, bool]:
 
 def _reweighted(belief: Belief, levels: Floats, known: Floats) -> Floats:
     """The information if the best of the shots were repeated: a stand-in for adaptive choice."""
-    sensors = belief.campaign.model.measured
-    effects = np.concatenate(list(belief.effects(levels, sensors)))
+    parts, held = [], 0
+    for sensor, shots in responses(belief, levels, belief.campaign.model.measured).items():
+        for columns, effects in effects_at(belief, levels[shots], sensor):
+            parts.append((shots[: len(effects)], columns, effects))
+            shots, held = shots[len(effects) :], held + effects.size
+            if held > _MOST_EFFECTS:
+                return known
     weights = np.ones(len(levels))
     for _ in range(8):
-        worth = np.sum((effects @ covariance(belief.campaign, known)) ** 2, axis=(1, 2, 3))
+        spread, worth = covariance(belief.campaign, known), np.zeros(len(levels))
+        for shots, columns, effects in parts:
+            root = np.transpose(
+                np.linalg.qr(spread[:, columns], "r")
+            )  # spread[columns], made square
+            worth[shots] += np.sum((effects @ root) ** 2, axis=(1, 2))
         weights *= np.sqrt(worth) + 1e-100
         weights /= weights.mean()
-        rows = (effects * np.sqrt(weights)[:, None, None, None]).reshape(-1, len(known))
-        known = rows.T @ rows
+        known = np.zeros_like(known)
+        for shots, columns, effects in parts:
+            add_information(known, columns, effects * np.sqrt(weights[shots])[:, None, None])
     return known

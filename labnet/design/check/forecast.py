@@ -1,5 +1,6 @@
 """The errors to expect of a campaign, from the Fisher information at assumed edges."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +11,10 @@ from labnet.design.belief import Belief
 from labnet.design.learning import covariance_root, levels_of, prior_scales
 from labnet.design.protocol import Progress
 from labnet.identification.result import Result
-from labnet.model.shot import Floats, Pulse, Range, Shot, Trace
+from labnet.model.shot import Floats, Indices, Pulse, Range, Shot, Trace
 
 _NO_PRIOR = 1e6  # only keeps the information invertible
+_PART = 1 << 18  # levels in one call of the forward model
 
 
 def ranges_of(campaign: Campaign) -> dict[str, Range]:
@@ -25,6 +27,41 @@ def covariance(campaign: Campaign, known: Floats) -> Floats:
     """The inverse of an information matrix: huge, but finite, where that is singular."""
     root = covariance_root(known, prior_scales(campaign, _NO_PRIOR))
     return root @ root.T
+
+
+def responses(belief: Belief, levels: Floats, sensors: Sequence[str]) -> dict[str, Indices]:
+    """The shots that can move each sensor. In a large network that is few of them."""
+    # A coefficient that is assumed to be zero would hide what its edge can do.
+    nudge = 1e-3 * prior_scales(belief.campaign, 1.0)
+    generic = replace(belief, values=np.where(belief.values == 0, nudge, belief.values))
+    parts = np.array_split(levels, 1 + levels.size // _PART)
+    moved = np.vstack(
+        [generic.states(part, sensors, belief.times[-1:])[..., 0] != 0 for part in parts]
+    )
+    return {node: np.flatnonzero(moved[:, at]) for at, node in enumerate(sensors)}
+
+
+def effects_at(belief: Belief, levels: Floats, sensor: str) -> Iterator[tuple[Indices, Floats]]:
+    """In parts: the unknowns that the sensor depends on, and (shots, times, those unknowns)."""
+    for effects in belief.effects(levels, [sensor]):
+        columns = np.flatnonzero(effects.any(axis=(0, 1, 2)))
+        yield columns, effects[:, 0][..., columns]
+
+
+def add_information(known: Floats, columns: Indices, effects: Floats) -> None:
+    rows = effects.reshape(effects.shape[0] * effects.shape[1], len(columns))
+    known[np.ix_(columns, columns)] += rows.T @ rows
+
+
+def information_by_sensor(
+    belief: Belief, levels: Floats, sensors: Sequence[str]
+) -> Iterator[tuple[str, Floats]]:
+    """One sensor at a time, since all at once would take nodes times unknowns squared."""
+    for sensor, shots in responses(belief, levels, sensors).items():
+        known = np.zeros((len(belief.values),) * 2)
+        for part in effects_at(belief, levels[shots], sensor):
+            add_information(known, *part)
+        yield sensor, known
 
 
 def rehearse(belief: Belief) -> Floats:
