@@ -1,18 +1,24 @@
-"""Speed and memory of reading and writing a shots table, beside NumPy's reader of bare numbers."""
+"""Speed and memory of importing and writing tables, beside NumPy's reader of bare numbers."""
 
+import resource
+import subprocess
 import sys
 import tempfile
 import time
 import tracemalloc
+import zipfile
 from pathlib import Path
 
 import numpy as np
 
 from labnet.campaign import Campaign
-from labnet.formats.recording.reader import read_recording
+from labnet.errors import InputError
+from labnet.formats.columns.options import Options
 from labnet.formats.table.reader import read_table
 from labnet.formats.table.writer import write_table
 from labnet.model.shot import Pulse, Shot, Trace
+
+CAMPAIGN = Campaign(network={"edges": ["1 -> 2", "2 -> 3"], "dictionary": ["x"]})
 
 
 def seconds(work):
@@ -21,28 +27,67 @@ def seconds(work):
     return time.process_time() - start
 
 
-def main(samples=2_000_000):
-    campaign = Campaign(network={"edges": ["1 -> 2", "2 -> 3"], "dictionary": ["x"]})
-    rng, times = np.random.default_rng(0), np.arange(1000) * 0.01
+def command_seconds(*words):
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    subprocess.run([sys.executable, "-m", "labnet.cli", *words], check=True, capture_output=True)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
+
+
+def shots_table(folder, rows, rng):
+    times, table = np.arange(1000) * 0.01, folder / "table.csv"
     shots = [
         Shot(n, {node: Pulse(rng.random()) for node in "12"}, {"3": Trace(times, rng.random(1000))})
-        for n in range(samples // 1000)
+        for n in range(rows // 1000)
     ]
+    with table.open("wb") as file:
+        writing = seconds(lambda: write_table(file, CAMPAIGN, lambda: shots))
+    reading = seconds(lambda: read_table(table, CAMPAIGN))
+    bare = seconds(lambda: np.loadtxt(table, delimiter=",", skiprows=1))
+    (campaign := folder / "campaign.toml").write_text(CAMPAIGN.to_toml())
+    whole = command_seconds("import", campaign, table, "--out", folder / "run.labnet")
+    print(f"Table of {rows:,} rows, {table.stat().st_size / 1e6:.0f} MB, in CPU seconds:")
+    print(f"  write {writing:.1f}, read {reading:.1f} ({reading / bare:.1f} x numpy.loadtxt)")
+    print(f"  the whole of labnet import {whole:.1f}")
+    tracemalloc.start()
+    read_table(table, CAMPAIGN)
+    print(f"  reading holds at most {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB")
+    tracemalloc.stop()
+
+
+def recordings(folder, rows, rng):
+    path, values = folder / "recording.csv", [f"{value:.7e}" for value in rng.random(rows)]
+    clock = np.datetime64("2026-03-02T23:00") + np.arange(rows) * np.timedelta64(10, "ms")
+    for name, pattern, times in (
+        ("seconds", "{:.7e},{}\n", np.arange(rows) * 1e-6),
+        ("dates", "{},{}\n", clock.astype(str)),
+        ("quoted dates", '"{}",{}\n', clock.astype(str)),
+    ):
+        path.write_text("Time,CH1 (V)\n" + "".join(map(pattern.format, times.tolist(), values)))
+        took = seconds(lambda: read_table(path, CAMPAIGN, Options(x0={"1": 1})))
+        print(f"Recording of as many, timed in {name}: read {took:.1f}")
+
+
+def large_workbook(folder):
+    path = folder / "large.xlsx"
+    with (
+        zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+        archive.open("xl/worksheets/sheet1.xml", "w") as sheet,
+    ):
+        for _ in range(1024):
+            sheet.write(bytes(1 << 20))
+    start = time.process_time()
+    try:
+        read_table(path, CAMPAIGN)
+    except InputError:
+        print(f"A workbook that unpacks to 1 GB: refused in {time.process_time() - start:.3f}")
+
+
+def main(rows=1_000_000):
+    rng = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
-        table, scope = Path(folder, "table.csv"), Path(folder, "scope.csv")
-        with table.open("wb") as file:
-            writing = seconds(lambda: write_table(file, campaign, lambda: shots))
-        reading = seconds(lambda: read_table(table, campaign))
-        bare = seconds(lambda: np.loadtxt(table, delimiter=",", skiprows=1))
-        print(f"Table of {samples:,} samples, {table.stat().st_size / 1e6:.0f} MB, in CPU seconds:")
-        print(f"  write {writing:.1f}, read {reading:.1f} ({reading / bare:.1f} x numpy.loadtxt)")
-        tracemalloc.start()
-        read_table(table, campaign)
-        print(f"  reading holds at most {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB")
-        tracemalloc.stop()
-        columns = np.column_stack([np.arange(samples) * 1e-6, rng.random(samples)])
-        np.savetxt(scope, columns, "%.7e", ",", header="Time (s),CH1 (V)", comments="")
-        print(f"Recording of as many: read {seconds(lambda: read_recording(scope)):.1f}")
+        shots_table(Path(folder), rows, rng)
+        recordings(Path(folder), rows, rng)
+        large_workbook(Path(folder))
 
 
 if __name__ == "__main__":

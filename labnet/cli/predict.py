@@ -1,19 +1,27 @@
 """labnet predict."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from labnet.cli import options
+from labnet.cli import options, reading
 
 _WARMUP = "Find unknown initial states from each shot's first N samples, and do not score those."
 
 
 def predict(
     run: options.RunArgument,
-    table: Annotated[Path, typer.Argument(metavar="TABLE", help="A table of other shots.")],
+    files: reading.FilesArgument,
     warmup: Annotated[int, typer.Option("--warmup", metavar="N", min=0, help=_WARMUP)] = 0,
+    columns: reading.ColumnOption = None,
+    x0: reading.StateOption = None,
+    inputs: reading.InputOption = None,
+    doses: reading.DoseOption = None,
+    missing: reading.MissingOption = None,
+    from_start: reading.FromStartOption = False,
+    interval: reading.IntervalOption = None,
+    dates: reading.DatesOption = "",
+    sheet: reading.SheetOption = "",
     method: options.MethodOption = options.Method.trajectory,
     select: options.SelectOption = False,
     calibration: options.CalibrationOption = None,
@@ -29,7 +37,8 @@ def predict(
     from labnet.identification.prediction import score
 
     opened = options.open_run(run, calibration, sets, seed)
-    others = read_table(table, opened.campaign)
+    said = reading.parse(columns, x0, inputs, doses, missing, from_start, interval, dates, sheet)
+    others = read_table(files, opened.campaign, said)
     result = labnet.identify(opened, method=method.value, select=select)
     found = score(result, others.shots, warmup=warmup)
     warnings = [*result.warnings, *others.warnings, *found.warnings]
@@ -39,6 +48,7 @@ def predict(
             {"rmse": found.rmse, "by_node": dict(found.by_node), **counts, "warnings": warnings}
         )
     else:
+        say(others.describe(reading.SHOTS_SHOWN))
         say(f"The root mean square error is {found.rmse:.4g}, over {found.samples:,} samples.")
         for node, rmse in found.by_node.items() if len(found.by_node) > 1 else ():
             say(f"  {rmse:.4g} at node {node}")

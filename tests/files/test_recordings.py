@@ -4,11 +4,23 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from labnet.campaign import Campaign
 from labnet.errors import InputError
-from labnet.formats.recording.reader import Recording, read_recording
+from labnet.formats.table.reader import read_table
 
 TIMES = [-0.002, 0.0, 0.002, 0.004]
 VOLTS = [0.25, -1.5, 0.125, 2.0]
+
+CAMPAIGN = Campaign(network={"edges": ["1 -> 2"], "dictionary": ["x"]})
+
+
+def channel_of(path, name, folder=None):
+    """The times and values of a channel, and the warnings, through a table that lists the file."""
+    listing = (folder or path.parent) / "listing.csv"
+    listing.write_text(f'file,x0:1 (V),y:2\n"{path}",1,"{name}"\n', encoding="utf-8")
+    table = read_table(listing, CAMPAIGN)
+    trace = table.shots[0].traces["2"]
+    return [trace.times, trace.values], table.warnings
 
 
 def rows(pattern, comma=False):
@@ -78,9 +90,9 @@ def test_layouts(saved, name):
     text, channel = LOOK_ALIKES[name]
     encodings = ["utf-8", "utf-16", "cp1251" if name == "russian" else "cp1252"]
     for encoding in encodings:
-        recording = read_recording(saved(text.replace("\n", "\r\n"), encoding=encoding))
-        np.testing.assert_allclose(recording.channel(channel), [TIMES, VOLTS], atol=1e-15)
-        assert recording.warnings == []
+        found, warnings = channel_of(saved(text.replace("\n", "\r\n"), encoding=encoding), channel)
+        np.testing.assert_allclose(found, [TIMES, VOLTS], atol=1e-15)
+        assert warnings == []
 
 
 PLAIN = "Time (s),CH1 (V)\n" + rows("{t},{v}")
@@ -102,13 +114,13 @@ PLAIN = "Time (s),CH1 (V)\n" + rows("{t},{v}")
         ("Horizontal Units,ms\n" + PLAIN.replace(" (s)", ""), "line 3: .*no unit"),
         ("# Times are in ms\n" + PLAIN.replace(" (s)", ""), "line 3: .*no unit"),
         ("X,CH1\nSequence,Volt\n" + rows("{n},{v}"), "line 3: .*no times"),
-        ("Time,CH1\n12:00:01,0.5\n12:00:02,0.7\n", "line 2: .*clock"),
+        ("Time,CH1\n12:01,0.5\n12:02,0.7\n", "line 2: .*minutes and seconds"),
         ("Time (s)\n0\n1\n", "no channel"),
     ],
 )
 def test_what_is_ambiguous_is_refused(saved, text, message):
     with pytest.raises(InputError, match=f"file.csv.*{message}"):
-        read_recording(saved(text)).channel("1")
+        channel_of(saved(text), "1")
 
 
 @pytest.mark.parametrize(
@@ -131,9 +143,9 @@ def test_what_is_ambiguous_is_refused(saved, text, message):
     ],
 )
 def test_what_was_assumed_is_said(saved, text, warning, times):
-    recording = read_recording(saved(text))
-    np.testing.assert_allclose(recording.channel("1"), [times, VOLTS])
-    assert len(recording.warnings) == 1 and warning in recording.warnings[0]
+    found, warnings = channel_of(saved(text), "1")
+    np.testing.assert_allclose(found, [times, VOLTS])
+    assert len(warnings) == 1 and warning in warnings[0]
 
 
 @given(
@@ -141,9 +153,10 @@ def test_what_was_assumed_is_said(saved, text, warning, times):
 )
 def test_damage_never_gives_a_traceback(tmp_path_factory, name, at, junk):
     text, channel = LOOK_ALIKES[name]
-    lines = (text[:at] + junk + text[at + 2 :]).splitlines(keepends=True)
+    path = tmp_path_factory.getbasetemp() / "damaged.csv"
+    path.write_text(text[:at] + junk + text[at + 2 :], encoding="utf-8")
     try:
-        times, values = Recording(iter(lines), tmp_path_factory.getbasetemp()).channel(channel)
+        (times, values), _ = channel_of(path, channel)
     except InputError:
         return
     assert len(times) == len(values) and (np.diff(times) >= 0).all()
@@ -163,9 +176,8 @@ def test_damage_never_gives_a_traceback(tmp_path_factory, name, at, junk):
         ("labview_decimal_comma_no_time.lvm", 10, 0, 3.90625e-05, 0.914018),
     ],
 )
-def test_real_exports(outside_data, name, count, first, step, value):
-    recording = read_recording(outside_data / "exports" / name)
-    times, values = recording.channel("1")
+def test_real_exports(outside_data, tmp_path, name, count, first, step, value):
+    (times, values), warnings = channel_of(outside_data / "exports" / name, "1", tmp_path)
     found = [len(times), times[0], np.diff(times).mean(), values[0]]
     np.testing.assert_allclose(found, [count, first, step, value], rtol=1e-6)
-    assert ["rounded them" in text for text in recording.warnings] == [True] * ("rounded" in name)
+    assert ["rounded them" in text for text in warnings] == [True] * ("rounded" in name)

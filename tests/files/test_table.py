@@ -74,7 +74,7 @@ def test_a_table_reads_the_same_however_it_was_saved(path3, saved, variant):
         (COMMAS.replace("-1234,5", "1.234"), "line 3: .*mix points and commas"),
         ("time\ty:3\n0\t1,234\n", "line 2: .*thousands"),
         ("time,x0:1,width:1,y:3\n0,1,-1,0\n", "line 2: .*0 or more"),
-        ("time,y:3\n1700000000,0\n1700000001,1\n", "line 2: .*clock"),
+        ("time,y:3\n700000000,0\n700000001,1\n", "line 2: .*clock"),
         ("time,y:3\n-1,5\n", "nothing to fit"),
         ("shot,file,y:3\n1,absent.csv,1\n", "line 2: .*absent.csv does not exist"),
     ],

@@ -4,8 +4,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from labnet.formats.columns.meanings import OF_SENSOR, Column
 from labnet.formats.exports.summary import warnings_of
-from labnet.formats.table.header import Column
 from labnet.formats.table.writer import setting, shot_rows
 from labnet.identification.result import Result
 from labnet.storage.run import Run
@@ -29,7 +29,11 @@ def _shots(run: Run) -> dict[str, Any]:
     """Lists hold text; everything else is an array or a scalar."""
     network, shots = run.campaign.model, run.shots()
     driven = [node for node in network.nodes if any(node in shot.inputs for shot in shots)]
-    columns = [Column("y", node) for node in network.measured] + [Column("u", n) for n in driven]
+    dosed = [node for node in network.nodes if any(node in shot.doses for shot in shots)]
+    by_row = {"y": network.measured, "u": driven, "dose": dosed, "duration": dosed}
+    if any(trace.sd is not None for shot in shots for trace in shot.traces.values()):
+        by_row["sd"] = network.measured
+    columns = [Column(kind, node) for kind, nodes in by_row.items() for node in nodes]
     codes = {"": 0}
     blocks = [np.zeros((3 + len(columns), 0))]
     for shot in shots:
@@ -40,14 +44,14 @@ def _shots(run: Run) -> dict[str, Any]:
         for row, values in enumerate([shot.index + 1, times, flagged, *cells]):
             blocks[-1][row] = values
     table = np.concatenate(blocks, axis=1)
-    readings, inputs = np.split(table[3:], [len(network.measured)])
+    kinds = np.array([column.kind for column in columns])
     by_shot = {
         kind: np.reshape(
             [setting(shot, Column(kind, node)) for shot in shots for node in nodes],
             (len(shots), len(nodes)),
         )
-        for kind in ("x0", "start", "width", "aperture")
-        for nodes in [network.measured if kind == "aperture" else network.nodes]
+        for kind in ("x0", "start", "width", *OF_SENSOR)
+        for nodes in [network.measured if kind in OF_SENSOR else network.nodes]
     }
     return by_shot | {
         "campaign": run.campaign.to_toml(),
@@ -58,8 +62,8 @@ def _shots(run: Run) -> dict[str, Any]:
         "time": table[1],
         "flag": table[2].astype(np.int64),
         "flags": list(codes)[1:],
-        "y": readings.T,
-        "u": inputs.T,
+        "dosed": dosed,
+        **{kind: table[3:][kinds == kind].T for kind in by_row},
     }
 
 

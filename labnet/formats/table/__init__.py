@@ -1,1 +1,1 @@
-"""The shots table."""
+"""The last step of reading, from columns to shots; and the writing of a shots table."""

@@ -1,1 +1,0 @@
-"""An instrument's own export."""
