@@ -16,7 +16,7 @@ def identify(
     """Identify the network again from a run's stored shots.
 
     The run is only read, and may still be in progress. --calibration takes the place of the run's
-    own, and --set tries other settings, as in --set 'network.dictionary=["x", "x^2"]'.
+    own, and --set tries other settings, as in --set "network.dictionary=[x, x^2]".
     """
     from labnet.acquisition import results
     from labnet.storage.state import marks_document

@@ -52,6 +52,10 @@ def prefers_vendor() -> bool:
     return True
 
 
+def uses_vendor(options: VisaOptions) -> bool:
+    return options.backend == "vendor" if options.backend else prefers_vendor()
+
+
 def missing_part(error: Exception) -> str:
     """What a VISA library says that it lacks, in one sentence."""
     if "libusb" in str(error):  # for which PyVISA-py first blames PyUSB
@@ -69,7 +73,7 @@ class VisaLink:
     def __init__(self, context: DeviceContext, options: VisaOptions) -> None:
         self._address = context.address
         self._clock = context.clock
-        self._backend = "py" if context.emulated else options.backend
+        self._vendor = not context.emulated and uses_vendor(options)
         usual = 0.1 if context.virtual else 1.0 if context.emulated else 5.0
         self._timeout = options.timeout or usual
         self._session: _Session | None = None
@@ -123,7 +127,7 @@ class VisaLink:
             cause = f"no whole reply in {self._timeout:g} s" if silent else str(error).rstrip(".")
             doing = f'at "{session.last_sent}"' if session.last_sent else "to connect"
             is_usb = self._address.upper().startswith("USB")
-            needs_vendor = is_usb and self._backend == "py" and is_windows()
+            needs_vendor = is_usb and not self._vendor and is_windows()
             hint = f" {WINDOWS_USB}." if needs_vendor and not session.last_sent else ""
             raise WireFault(
                 f"{self._address} failed {doing}: {cause}. "
@@ -147,9 +151,8 @@ class VisaLink:
         """The library's resource manager. Every instrument shares it, so it is never closed."""
         import pyvisa.rname
 
-        self._backend = self._backend or ("vendor" if prefers_vendor() else "py")
         try:
-            if self._backend == "py":  # a vendor's library also takes aliases
+            if not self._vendor:  # a vendor's library also takes aliases
                 pyvisa.rname.parse_resource_name(self._address)
         except ValueError as error:
             raise InputError(
@@ -157,7 +160,7 @@ class VisaLink:
                 '"USB0::0x0957::0x2C07::MY12345678::INSTR"; `labnet devices` lists them.'
             ) from error
         try:
-            return pyvisa.ResourceManager("@py" if self._backend == "py" else "@ivi")
+            return pyvisa.ResourceManager("@ivi" if self._vendor else "@py")
         except (OSError, ValueError) as error:
             raise RigError(
                 "The vendor's VISA library did not load. Install it, or give its path in the "
