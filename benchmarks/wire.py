@@ -11,6 +11,7 @@ import tempfile
 import threading
 import time
 from collections import Counter
+from itertools import pairwise
 from pathlib import Path
 from unittest import mock
 
@@ -81,18 +82,35 @@ def overhead(shots=200):
 
 def residuals(campaign, shot):
     """A shot's samples less SciPy's solution for the pulses that the shot says it had."""
-    truth, trace = campaign.truth(), shot.traces["3"]
-    ((start, width),) = {(pulse.start, pulse.width) for pulse in shot.pulses.values()} or {(-1, 1)}
-    drive = [shot.pulses[node].area / width if node in shot.pulses else 0.0 for node in "123"]
+    truth, nodes = campaign.truth(), campaign.model.nodes
+    ((sensor, trace),) = shot.traces.items()
+    links = [
+        (nodes.index(e.tail), nodes.index(e.head), truth[e.name]) for e in campaign.model.edges
+    ]
 
     def rates(_, x, inputs):
-        return np.add([0.0, truth["1 -> 2"](x[0]), truth["2 -> 3"](x[1])], inputs)
+        change = inputs.copy()
+        for tail, head, function in links:
+            change[head] += function(x[tail])
+        return change
 
-    state, end = np.zeros(3), start + width
-    for span, inputs in (((start, end), drive), ((end, trace.times[-1]), 0.0)):
-        motion = solve_ivp(rates, span, state, "DOP853", None, True, args=(inputs,), rtol=1e-9)
-        state = motion.y[:, -1]
-    return (trace.values - motion.sol(trace.times)[2])[trace.usable]
+    pulses = {nodes.index(node): pulse for node, pulse in shot.pulses.items()}
+    corners = {t for p in pulses.values() for t in (p.start, p.start + p.width)}
+    corners = sorted({-1e-9, *corners, trace.times[-1]})
+    state, expected = np.zeros(len(nodes)), np.zeros(len(trace.times))
+    for start, end in pairwise(corners):
+        inputs = np.zeros(len(nodes))
+        for at, pulse in pulses.items():
+            inputs[at] = (
+                pulse.area / pulse.width * (pulse.start <= start < pulse.start + pulse.width)
+            )
+        motion = solve_ivp(
+            rates, (start, end), state, "DOP853", None, True, args=(inputs,), rtol=1e-9
+        )
+        state, inside = motion.y[:, -1], (start <= trace.times) & (trace.times <= end)
+        if inside.any():
+            expected[inside] = motion.sol(trace.times[inside])[nodes.index(sensor)]
+    return (trace.values - expected)[trace.usable]
 
 
 def watched_run(campaign, path):

@@ -40,8 +40,8 @@ def surviving_rows(path: Path) -> Iterator[tuple[int, Row]]:
 
         for number in sorted(places):
             data, start = page(number), _FILE_HEADER * (number == 1)
-            if data[start : start + 1] != bytes([_TABLE_LEAF]):
-                continue
+            if (int.from_bytes(data[start : start + 1]) ^ _TABLE_LEAF).bit_count() > 1:
+                continue  # one bit off, it may be a leaf, and otherwise yields no row
             cells = min(int.from_bytes(data[start + 3 : start + 5]), size // 4)
             pointers = range(start + 8, start + 8 + 2 * cells, 2)
             for at in dict.fromkeys(int.from_bytes(data[p : p + 2]) for p in pointers):

@@ -45,7 +45,7 @@ def salvage(damaged: Path, target: Path) -> None:
         left_out = f" Left out as damaged: {numbered(lost)}." if lost else ""
         warning = (
             f"{DAMAGED}, and {len(saved)} of its shots could be saved."
-            f"{left_out} Use another copy if you have one."
+            f"{left_out} Check its marks, and use another copy if you have one."
         )
         new.execute(schema.WARN, (warning,))
         new.commit()
