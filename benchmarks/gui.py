@@ -1,6 +1,7 @@
 """The desktop program under load: frame rate, stalls, Stop and memory.
 
     python -m benchmarks.gui [--shots 5000] [--samples 10000] [--stops 10]
+    python -m benchmarks.gui --watch 300      the Bench page's strip chart, for so many seconds
 
 It opens a real window; without a screen, use xvfb-run or QT_QPA_PLATFORM=offscreen. The simulated
 diamond fires as fast as it can. Besides the live estimates, a full trajectory fit runs on another
@@ -31,7 +32,7 @@ from labnet_gui.editor.draft import Snapshot
 from labnet_gui.parts.tasks import post
 from labnet_gui.preferences import Preferences
 from labnet_gui.startup import create_application
-from labnet_gui.window import MainWindow
+from labnet_gui.window import BENCH, MainWindow
 
 
 class Frames(QObject):
@@ -121,11 +122,29 @@ def measure(window, campaign, options):
     print(f"Stop, worst of {options.stops}: rig safe in {safe:.0f} ms, run closed in {told:.0f} ms")
 
 
+def watch_sensors(window, campaign, seconds):
+    """The strip chart's ring is full after 131 s."""
+    window.files.load(Snapshot.of(campaign.to_toml()), None)
+    window.show_page(BENCH)
+    run_until(lambda: window.bench.monitor)
+    memory, stalls = [], []
+    for _ in range(5):
+        end = time.perf_counter() + seconds / 5
+        beats = run_until(lambda end=end: time.perf_counter() > end)
+        stalls.append(np.diff(beats, axis=0)[:, 0].max())
+        del beats
+        memory.append(psutil.Process().memory_info().rss / 2**20)
+    readings = window.bench.monitor.history.count
+    print(f"strip chart: {readings} readings, longest stall {1e3 * max(stalls):.0f} ms")
+    print("memory (MB) after each fifth:", *(f"{size:.1f}" for size in memory))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--shots", type=int, default=5000)
     parser.add_argument("--samples", type=int, default=10_000)
     parser.add_argument("--stops", type=int, default=10)
+    parser.add_argument("--watch", type=float)
     options = parser.parse_args()
     campaign = labnet.Campaign.load(packaged_examples()["diamond"]).with_settings(
         {
@@ -136,11 +155,17 @@ def main():
     )
     app = create_application()
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        small = campaign.with_settings({"experiment.shots": 30})
-        earlier = labnet.acquire(small, Path(folder) / "earlier.labnet")
         window = MainWindow(Preferences(Path(folder)))
         window.resize(1366, 768)
         window.show()
+        if options.watch:
+            with sharing_the_interpreter():
+                watch_sensors(window, campaign, options.watch)
+                window.shut_down()
+                run_until(lambda: not window.isVisible())
+            return
+        small = campaign.with_settings({"experiment.shots": 30})
+        earlier = labnet.acquire(small, Path(folder) / "earlier.labnet")
         done, fits = threading.Event(), []
         fitter = threading.Thread(target=keep_fitting, args=(earlier, done, fits), daemon=True)
         with sharing_the_interpreter():

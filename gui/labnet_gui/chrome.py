@@ -19,6 +19,7 @@ from PySide6.QtWidgets import (
 
 from labnet_gui.manual import Manual
 from labnet_gui.parts import dialogs
+from labnet_gui.parts.interlock import LiveStrip
 from labnet_gui.parts.widgets import ElidedLabel, Label, restyle, row, tooltip
 
 _PAGES_OF_THE_MANUAL = (
@@ -95,8 +96,7 @@ class ToolBar(QToolBar):
         self.news, self.calibration = ElidedLabel(tone="muted"), Label(kind="chip")
         self.news.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.news.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
-        self.strip = Label(kind="live", wrap=True)
-        self.strip.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self.strip = LiveStrip()
         self.queue = tool(commands.queue, "plain")
         kinds = (commands.start, "primary"), (commands.pause, "plain"), (commands.stop, "stop")
         controls = [tool(action, kind) for action, kind in kinds]
@@ -108,10 +108,8 @@ class ToolBar(QToolBar):
         self.addWidget(holder)
 
     def show_live(self, campaigns: Sequence[str]) -> None:
-        names = ", ".join(dict.fromkeys(campaigns))
-        self.strip.setText(f"Real outputs can move: {names}.  Esc puts them at zero.")
-        self.strip.setVisible(bool(names))
-        restyle(self, "live", bool(names))
+        self.strip.show_live(campaigns)
+        restyle(self, "live", any(campaigns))
 
     def show_calibration(self, standing: tuple[str, str, str] | None) -> None:
         self.calibration.setVisible(standing is not None)

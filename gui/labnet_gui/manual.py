@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from PySide6.QtCore import QUrl
-from PySide6.QtGui import QTextDocument
+from PySide6.QtCore import Qt, QUrl
+from PySide6.QtGui import QImage, QTextDocument
 from PySide6.QtWidgets import QDialog, QTextBrowser, QWidget
 
 import labnet
@@ -16,11 +16,21 @@ def manual_folder() -> Path:
     return in_wheel if in_wheel.is_dir() else package.parent / "docs"
 
 
+class _Browser(QTextBrowser):
+    def loadResource(self, kind: int, name: QUrl | str) -> object:
+        """Qt would show a screenshot at its own size, wider than the page."""
+        if kind != QTextDocument.ResourceType.ImageResource.value:
+            return super().loadResource(kind, name)
+        image = QImage(manual_folder() / QUrl(name).fileName())
+        width = min(image.width(), self.window().width() - 80)
+        return image.scaledToWidth(width, Qt.TransformationMode.SmoothTransformation)
+
+
 class Manual(QDialog):
     def __init__(self, parent: QWidget) -> None:
         super().__init__(parent)
         self.setWindowTitle("The labnet manual")
-        self.browser = QTextBrowser(openLinks=False)
+        self.browser = _Browser(openLinks=False)
         self.browser.document().setDocumentMargin(14)
         self.browser.anchorClicked.connect(self._follow)
         buttons = row(button("Back", self.browser.backward), None, button("Close", self.hide))

@@ -371,7 +371,7 @@ class MainWindow(QMainWindow):
         self.setup.mode.setEnabled(is_free)
         self.setup.mode.setVisible(is_in_view)
         lives = runs.live, self.bench.live, self.setup.calibration.live, *self.queue.live
-        self.tool_bar.show_live(list(filter(None, lives)))
+        self.tool_bar.show_live(lives)
         self.tool_bar.show_calibration(self._standing(page))
         self._stop_key.listen(can_stop)
         for needs_campaign in (SETUP, BENCH):

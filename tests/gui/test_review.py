@@ -139,7 +139,8 @@ def test_fits_are_compared_scored_and_remembered(user, acquire):
 
 def test_a_plot_is_read_sorted_enlarged_copied_and_saved(user, acquire):
     result, edges = show(user, acquire(**{"network.edges": ["2 -> 3", "1 -> 2"]})), user.page.edges
-    assert edge_plot(user, "1 -> 2").formula.text() == f"f = {result.edges['1 -> 2']}"
+    assert f"f = {result.edges['1 -> 2']}" in edge_plot(user, "1 -> 2").formula.toolTip()
+    assert edge_plot(user, "1 -> 2").formula.text().startswith(("f = -2", "f = -1.99"))
     assert edges.edges[0].name == "2 -> 3"
     user.qtbot.keyClick(edges.worst_first, Qt.Key.Key_Space)
     assert edges.edges[0].name == "1 -> 2"  # the deeper edge is known less well

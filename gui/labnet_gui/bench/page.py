@@ -111,6 +111,7 @@ class BenchPage(QWidget):
         self.monitor, self._is_enabled = monitor, monitor.rig.kind != "real"
         self.chart.begin(monitor.history, monitor.campaign.network.units)
         self.hand.begin(monitor)
+        self.last_shot.sensors = monitor.history.nodes
         self.caution.say(in_window_words("\n".join(monitor.rig.warnings)), "warning")
         self._update()
 
@@ -140,7 +141,7 @@ class BenchPage(QWidget):
             return
 
         def enable() -> None:
-            self._is_enabled = self.link is link
+            self._is_enabled |= self.link is link  # the answer may come after a reconnection
             self._update()
 
         real = [(link.request.name, monitor.campaign)]

@@ -1,6 +1,6 @@
 """The last shot that was fired by hand, or by the wiring check."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from PySide6.QtWidgets import QWidget
@@ -21,6 +21,7 @@ class ShotPlot(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.shot: Shot | None = None
+        self.sensors: Sequence[str] = ()  # in the order that gives the strip chart its colours
         self._traces: Mapping[str, Trace] = {}
         self.caption, self.caution = ElidedLabel(tone="muted"), Message(kind="")
         self.legend, self.plot = Legend(), Plot("time (s)")
@@ -38,14 +39,19 @@ class ShotPlot(QWidget):
 
     def _draw(self) -> None:
         look, shot = theme.current(), self.shot or Shot(0, {}, {})
-        self._traces = {node: shot.traces[node] for node in most_active(shot, _MOST_LINES)}
+        active = most_active(shot, _MOST_LINES)
+        self._traces = {node: shot.traces[node] for node in self.sensors if node in active}
+        colours = [look.colour(self.sensors.index(node)) for node in self._traces]
         span = padded(0, max((trace.times[-1] for trace in self._traces.values()), default=1))
         drawn = [envelope(t.times, t.values, span, _COLUMNS) for t in self._traces.values()]
+        for line, colour in zip(self.lines, colours, strict=False):
+            line.pen = pen(colour, 1.5)
         for at, line in enumerate(self.lines):
-            line.pen = pen(look.colour(at), 1.5)
             line.draw(*(drawn[at] if at < len(drawn) else np.zeros((2, 0))))
         self.plot.frame(span, np.concatenate([[], *(y for _, y in drawn)]), steady=False)
-        self.legend.set_entries([(n, look.colour(at), "line") for at, n in enumerate(self._traces)])
+        self.legend.set_entries(
+            [(f"node {n}", colours[at], "line") for at, n in enumerate(self._traces)]
+        )
         self.caption.setText(
             describe_drive(shot) or "Nothing was driven" if self.shot else "None yet"
         )

@@ -64,13 +64,17 @@ class Spectrum(QWidget):
         self._drawn: tuple[Sequence[str], Floats, Floats] = (), _NOTHING, _NOTHING
         self.setLayout(column(self.legend, self.plot, grow=self.plot))
 
-    def draw(self, nodes: Sequence[str], frequencies: Floats, densities: Floats) -> None:
-        self._drawn, look = (nodes, frequencies, densities), theme.current()
+    def draw(
+        self, nodes: Sequence[str], frequencies: Floats, densities: Floats, first: int
+    ) -> None:
+        """`first` is the first node's place among all the sensors, which gives the colours."""
+        self._drawn = nodes, frequencies, densities
+        colours = [theme.current().colour(first + at) for at in range(_MOST_LANES)]
         logs = np.log10(np.where(densities > 0, densities, np.nan))
         for at, line in enumerate(self.lines):
-            line.pen = pen(look.colour(at))
+            line.pen = pen(colours[at])
             line.draw(frequencies, logs[at] if at < len(nodes) else _NOTHING)
-        self.legend.set_entries([(node, look.colour(at), "line") for at, node in enumerate(nodes)])
+        self.legend.set_entries([(f"node {n}", colours[at], "line") for at, n in enumerate(nodes)])
         known = logs[np.isfinite(logs)]
         decades = [np.floor(known.min()), np.ceil(known.max())] if len(known) else [-6, -3]
         top = float(f"{frequencies[-1]:.2g}") if len(frequencies) else MOST_RATE / 2
@@ -91,6 +95,7 @@ class StripChart(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.history: History | None = None
+        self._held: History | None = None
         self._units: Mapping[str, str] = {}
         self._nodes: Sequence[str] = ()  # on show
         self.span, self.hold = Choice("Seconds on show"), QCheckBox("Hold")
@@ -108,6 +113,7 @@ class StripChart(QWidget):
         self._reckoner = Latest(
             self, self._show_figures, lambda error: self.rate.setText(str(error))
         )
+        self.hold.toggled.connect(self._hold)
         self.bar.valueChanged.connect(self._arrange)
         theme.on_change(self._arrange)
         self._arrange()
@@ -144,30 +150,33 @@ class StripChart(QWidget):
         for at, lane in enumerate(self.lanes):
             lane.setVisible(at < count)
             lane.plot.set_labels("time before now (s)" * (at == count - 1), "")
-            lane.line.pen = pen(look.colour(at), 0)
+            lane.line.pen = pen(look.colour(self.bar.value() + at), 0)
         for lane, node in zip(self.lanes, self._nodes, strict=False):
             lane.title.setText(f"Node {node} ({self._units.get(node) or 'a.u.'})")
         self._reckoner.cancel()
-        self._draw(always=True)
+        self._draw()
 
-    def _draw(self, *, always: bool = False) -> None:
-        if self.history is None or (self.hold.isChecked() and not always):
+    def _hold(self, is_held: bool) -> None:
+        self._held = self.history.copy() if is_held and self.history else None
+
+    def _draw(self) -> None:
+        if (history := self._held or self.history) is None:
             return
         seconds = self.span.currentData()
-        times, rows = self.history.newest(seconds * MOST_RATE, self._nodes)
+        times, rows = history.newest(seconds * MOST_RATE, self._nodes)
         for lane, values in zip(self.lanes, rows, strict=False):
             lane.draw(times - (times[-1] if len(times) else 0), values, seconds)
 
     def _ask_for_figures(self) -> None:
-        if self.history and not self.hold.isChecked():
-            self._reckoner.submit(partial(_figures, self.history, self._nodes))
+        if history := self._held or self.history:
+            self._reckoner.submit(partial(_figures, history, self._nodes))
 
     def _show_figures(self, figures: Figures) -> None:
         summaries, spectra, rate = figures
         for lane, (level, noise) in zip(self.lanes, summaries.values(), strict=False):
             parts = (f"level {level:.4g}", level), (f"noise {noise:.2g} rms", noise)
             lane.figures.setText(",   ".join(text for text, x in parts if math.isfinite(x)))
-        self.spectrum.draw(list(summaries), *spectra)
+        self.spectrum.draw(list(summaries), *spectra, self.bar.value())
         self.rate.setText(f"from {rate:.3g} readings a second" if math.isfinite(rate) else "")
 
 

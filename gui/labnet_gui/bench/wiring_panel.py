@@ -17,7 +17,7 @@ _CAUTION = (
     "This is scaled up from gentle shots, and hidden nodes were not seen. Try it by hand first."
 )
 _SIGNS = {1: "same sign", -1: "opposite", 0: "none"}
-_VERDICTS = {"silent": "✗ missing", "unexpected": "✗ no path", "reversed": "✗ reversed"}
+_VERDICTS = {"silent": "✗ missing", "unexpected": "✗ no path", "reversed": "✗ wrong sign"}
 
 
 class WiringPanel(QWidget):
@@ -29,7 +29,7 @@ class WiringPanel(QWidget):
         self.report: WiringReport | None = None
         self._listed: list[Answer] = []
         self.verdict, self.note = Message(), Label(tone="muted", wrap=True)
-        self.answers = Listing("Drive", "Sensor", "Answer", "Graph", stretch=(0, 1))
+        self.answers = Listing("Drive", "Sensor", "Answer", "Verdict", stretch=(0, 1))
         self.answers.currentCellChanged.connect(self._choose)
         self.proposal, self._why = Label(wrap=True), Label(tone="muted", wrap=True)
         self._take = button("Use these settings", self._use)

@@ -20,6 +20,7 @@ from labnet_gui.calibration.step_page import StepPage
 from labnet_gui.calibration.time_left import TimeLeft
 from labnet_gui.parts import dialogs
 from labnet_gui.parts.cards import Card, split
+from labnet_gui.parts.interlock import LiveStrip
 from labnet_gui.parts.listing import Listing
 from labnet_gui.parts.tasks import post, run_in_background
 from labnet_gui.parts.widgets import Label, Message, button, column, duration, row
@@ -68,7 +69,7 @@ class CalibrationDialog(QDialog):
         self.accuracy = QLineEdit("" if stated is None else f"{100 * stated:g}")
         self.accuracy.setPlaceholderText("exact")
         self.accuracy.setToolTip("One standard error of its gain. It widens every error bar.")
-        self.banner = Message()
+        self.strip, self.banner = LiveStrip(), Message()
         self.buttons = {
             text: button(text, act, kind=kind)
             for text, act, kind in (
@@ -89,7 +90,7 @@ class CalibrationDialog(QDialog):
         body = split((left, 3), (stack, 8))
         self.time_left = Label(tone="muted")
         actions = row(self.time_left, None, *self.buttons.values())
-        self.setLayout(column(self.banner, body, actions, grow=body, margin=10))
+        self.setLayout(column(self.strip, self.banner, body, actions, grow=body, margin=10))
         self.setWindowTitle("Calibrate the rig")
         self.resize(1040, 620)
         self._choose()

@@ -83,6 +83,7 @@ class CalibrationKeeper(QObject):
 
             dialog.finished.connect(finish)
             self._set_busy(True, request.name * (request.mode == "real"))
+            dialog.strip.show_live([self.live])
             dialogs.present(dialog, modal=True)  # it has a Stop of its own
 
         def confirm(campaign: Campaign) -> None:

@@ -155,8 +155,9 @@ class Plot(pg.GraphicsView):  # type: ignore[misc]
         text = self.reading(point.x(), point.y()) if area.contains(at) else ""
         self.readout.setText(text)
         self.readout.adjustSize()
-        left = at.x() - self.readout.width() - 8  # on the side of the cursor that has room
-        self.readout.move(max(left, 0) if at.x() > area.center().x() else at.x() + 8, area.top())
+        width = self.readout.width()  # it goes on the side of the cursor that has more room
+        left = at.x() - width - 8 if at.x() > self.width() / 2 else at.x() + 8
+        self.readout.move(max(min(left, self.width() - width), 0), area.top())
         self._cursor.setGeometry(at.x(), area.top(), 1, area.height())
         self._show_cursor(bool(text))
 

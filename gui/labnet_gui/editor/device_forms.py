@@ -48,7 +48,7 @@ def options_sheet(draft: Draft) -> QWidget:
             rows += (_option_row(draft, key, option) for option in description.options)
         if description is None or description.trigger:
             trigger = bind(draft, (*key, "trigger"), TEXT, "wire", lambda: _TRIGGERS)
-            rows.append(("Trigger", trigger, "software: it is not on the shared trigger wire."))
+            rows.append(("Trigger", trigger, "Choose software if it is not on the trigger wire."))
     sheet = QWidget()
     fields = form(draft, *rows, roomy=True, digits=_DIGITS)
     sheet.setLayout(
@@ -71,12 +71,24 @@ def reset_sheet(draft: Draft) -> QWidget:
             bind(draft, ("reset", "method"), TEXT, "automatic", lambda: _RESETS),
             "A device's reset line, an adapter's RTS line, waiting to settle, or a prompt.",
         ),
-        ("Device", bind(draft, ("reset", "device"), TEXT, "the first", devices), "line: whose."),
-        ("Address", setting("address", "such as COM4", TEXT), "rts: the serial adapter."),
-        ("Invert", switch(draft, ("reset", "invert")), "rts: reset while RTS is not asserted."),
-        ("Hold (s)", setting("hold", "automatic"), "rts: of the line. settle: between looks."),
-        ("Timeout (s)", setting("timeout", "automatic"), "settle: the longest wait."),
-        ("Message", setting("message", "automatic", TEXT), "prompt: what to ask of the operator."),
+        (
+            "Device",
+            bind(draft, ("reset", "device"), TEXT, "the first", devices),
+            "For line: the device whose line it is.",
+        ),
+        ("Address", setting("address", "such as COM4", TEXT), "For rts: the serial adapter."),
+        ("Invert", switch(draft, ("reset", "invert")), "For rts: reset while RTS is not asserted."),
+        (
+            "Hold (s)",
+            setting("hold", "automatic"),
+            "For rts, how long to reset. For settle, to stay at rest.",
+        ),
+        ("Timeout (s)", setting("timeout", "automatic"), "For settle: the longest wait."),
+        (
+            "Message",
+            setting("message", "automatic", TEXT),
+            "For prompt: what to ask of the operator.",
+        ),
         (
             "Tolerance",
             setting("tolerance", "automatic"),

@@ -1,12 +1,13 @@
 """Each edge function with its confidence band. A few plots serve any number of edges."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import QSize, Qt, QTimer
-from PySide6.QtGui import QColor, QPainterPath, QResizeEvent, QWheelEvent
+from PySide6.QtGui import QPainterPath, QResizeEvent, QWheelEvent
 from PySide6.QtWidgets import QCheckBox, QGraphicsPathItem, QGridLayout, QScrollBar, QWidget
 
 from labnet.model.shot import Floats
@@ -14,9 +15,9 @@ from labnet_gui import theme
 from labnet_gui.drawing.legend import Legend
 from labnet_gui.drawing.plot import Plot, Stroke, nearest, padded, pen
 from labnet_gui.live.pictures import EdgePicture
-from labnet_gui.parts.widgets import ElidedLabel, Label, column, row
+from labnet_gui.parts.widgets import ElidedLabel, Label, column, row, tooltip
 
-_SMALLEST = QSize(215, 160)
+_SMALLEST = QSize(215, 148)
 _MOST_COLUMNS = _MOST_ROWS = 3
 
 
@@ -25,6 +26,7 @@ class EdgePlot(QWidget):
         super().__init__()
         self.title, self.margin = ElidedLabel(kind="heading"), Label(tone="muted")
         self.formula = ElidedLabel(tone="muted")
+        self.formula.keeps_end = False
         self.edge: EdgePicture | None = None
         self.plot, self.band, self._rival_band = Plot(), QGraphicsPathItem(), QGraphicsPathItem()
         self.plot.figure, self.plot.reading = self, self._read
@@ -47,9 +49,7 @@ class EdgePlot(QWidget):
         self.band.setPath(self._band(edge.x, value, edge.margin))
         self.band.setBrush(pg.mkBrush(look.tint(look.accent, 0.3)))
         self._rival_band.setPath(self._band(edge.x, rival, edge.rival_margin))
-        sheer = QColor(look.excited)
-        sheer.setAlphaF(0.3)
-        self._rival_band.setBrush(sheer)
+        self._rival_band.setPen(pen(look.excited, dashed=True))
         for line, y, style in (
             (self.estimate, value, pen(look.accent, 2)),
             (self.rival, rival, pen(look.excited, 1.5)),
@@ -58,7 +58,10 @@ class EdgePlot(QWidget):
             line.pen = style
             line.draw(edge.x, y)
         known = np.isfinite(value + edge.margin)
-        self.formula.setText(edge.formula and f"f = {edge.formula}")
+        formula = edge.formula and f"f = {edge.formula}"
+        is_long = self.fontMetrics().horizontalAdvance(formula) > self.width()
+        self.formula.setText(_shortened(formula) if is_long else formula)
+        self.formula.setToolTip(tooltip(formula))
         self.title.setText(edge.name.replace("->", "→"))
         without = "no curve" if edge.formula else "no estimate yet"
         without = "unbounded error" if np.isfinite(value).any() else without
@@ -84,6 +87,12 @@ class EdgePlot(QWidget):
             (edge.truth, f"truth {edge.truth[at]:.5g}"),
         )
         return "\n".join(text for values, text in lines if np.isfinite(values[at]))
+
+
+def _shortened(formula: str) -> str:
+    """With each coefficient to three digits."""
+    coefficient = r"(?:(?<= )|(?<= -))\d[\d.]*(?:e[-+]\d+)?(?=\*)"
+    return re.sub(coefficient, lambda found: f"{float(found[0]):.3g}", formula)
 
 
 class EdgePlots(QWidget):

@@ -91,16 +91,20 @@ class RunPage(QWidget):
         functions.enlarged.connect(lambda: edges.show_alone(None))
         table = column(self.coefficients, Label("Rates are per second.", tone="muted"))
         columns = (
-            (Card("Network", self.diagram, enlarges=True), self.reports, 32),
+            (Card("Network", self.diagram, enlarges=True), self.reports, 32, 62),
             (
                 Card("Shot", shots, shots.caption, shots.view.sensor, enlarges=True),
                 Card(self.data_tabs, data, enlarges=True),
                 48,
+                62,
             ),
-            (functions, Card("Coefficients", table, self.basis, enlarges=True), 52),
+            (functions, Card("Coefficients", table, self.basis, enlarges=True), 52, 67),
         )
         panels = split(
-            *((split((top, 25), (bottom, 15), vertical=True), n) for top, bottom, n in columns)
+            *(
+                (split((top, tall), (bottom, 100 - tall), vertical=True), wide)
+                for top, bottom, wide, tall in columns
+            )
         )
         self.header = row(self.status, grow=self.status)
         advice = row(self.caution, *self.remedies.values(), grow=self.caution)
@@ -117,6 +121,9 @@ class RunPage(QWidget):
 
     def begin(self, subject: Subject) -> None:
         self.subject, self._drawn = subject, None
+        edges = {edge.name for edge in subject.campaign.model.edges}
+        if self.rival and self.rival.result.edges.keys() != edges:  # it is of another network
+            self.rival = None
         self.forget_result()
         self._painter.cancel()
         self.banner.hide()

@@ -132,10 +132,16 @@ class RunQueue(QDialog):
             self.is_running = True
             self._show()
             if not self._runs.acquisition:
-                self._when_rig_is_free(self._next)
+                self._next()
+
+        def allow_when_free() -> None:
+            if self._runs.acquisition:
+                allow()
+            else:
+                self._when_rig_is_free(allow)
 
         real = [(e.request.name, e.campaign) for e in waiting if e.request.mode == "real"]
-        interlock.confirm(self, "Run the queue", real, allow, self.halt)
+        interlock.confirm(self, "Run the queue", real, allow_when_free, self.halt)
 
     def _next(self) -> None:
         entry = next(iter(self.waiting), None)

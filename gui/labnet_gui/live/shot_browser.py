@@ -24,6 +24,7 @@ class ShotBrowser(QWidget):
         super().__init__()
         self.view = TraceView()
         self.caption = ElidedLabel(tone="muted")  # the page shows it, in the heading
+        self.caption.keeps_end = False
         self.slider, self.number = QSlider(Qt.Orientation.Horizontal), QSpinBox()
         self.number.setKeyboardTracking(False)
         self.number.setButtonSymbols(QSpinBox.ButtonSymbols.NoButtons)
@@ -156,5 +157,6 @@ class ShotBrowser(QWidget):
 
 def _describe(picture: ShotPicture) -> str:
     shot = picture.shot
-    name = f"{shot.index + 1}" + ("" if shot.stage is None else f", stage {shot.stage + 1}")
-    return ".  ".join(filter(None, (name, "EXCLUDED" * picture.is_excluded, describe_drive(shot))))
+    name = f"{shot.index + 1}{' (EXCLUDED)' * picture.is_excluded}"
+    name += "" if shot.stage is None else f", stage {shot.stage + 1}"
+    return ".  ".join(filter(None, (name, describe_drive(shot))))

@@ -166,7 +166,7 @@ class TraceView(QWidget):
             }
             unit = units.pop() if len(units) == 1 else "own units"
             self.traces.set_labels("", f"measured ({unit})")
-            self.residuals.set_labels("time (s)", f"residual ({unit})")
+            self.residuals.set_labels("time (s)", "residual")
 
     def _nodes_on_show(self, shot: Shot) -> list[str]:
         if self.sensor.currentIndex() > 0:

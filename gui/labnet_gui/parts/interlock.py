@@ -1,12 +1,28 @@
-"""The one question that stands between a click and a real output."""
+"""The one question that stands between a click and a real output, and its warning sign."""
 
 from collections.abc import Callable, Iterable
 
+from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QWidget
 
 from labnet.campaign import Campaign
 from labnet.rig.wiring import is_simulated
 from labnet_gui.parts import dialogs
+from labnet_gui.parts.widgets import Label
+
+
+class LiveStrip(Label):
+    """It shows for as long as real outputs can move."""
+
+    def __init__(self) -> None:
+        super().__init__(kind="live", wrap=True)
+        self.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self.hide()
+
+    def show_live(self, campaigns: Iterable[str]) -> None:
+        names = ", ".join(dict.fromkeys(filter(None, campaigns)))
+        self.setText(f"Real outputs can move: {names}.  Esc puts them at zero.")
+        self.setVisible(bool(names))
 
 
 def confirm(
@@ -29,13 +45,10 @@ def confirm(
 
 
 def _story(name: str, campaign: Campaign) -> str:
-    title = f" ({campaign.name[:80]})" if campaign.name else ""
-    lines = [f'"{name}"{title} will drive real outputs:']
+    lines = [f'"{name}" will drive real outputs.', *filter(None, [campaign.name[:80]]), ""]
     for device, table in campaign.devices.items():
         if table.actuates:
             nodes = ", ".join(table.actuates)
             where = f" at {table.address}" * bool(table.address)
-            lines.append(
-                f"    {device}{where}, on node{'s' * (len(table.actuates) > 1)} {nodes[:120]}"
-            )
+            lines.append(f"{device}{where}, on node{'s' * (len(table.actuates) > 1)} {nodes[:120]}")
     return "\n".join(lines)

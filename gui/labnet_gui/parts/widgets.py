@@ -97,6 +97,8 @@ class Message(Label):
 class ElidedLabel(Label):
     """One line that shortens itself to fit, with the whole of it in its tooltip."""
 
+    keeps_end = True  # as a path or an edge should. Otherwise only its beginning stays
+
     def setText(self, text: str) -> None:
         super().setText(text)
         self.setToolTip(tooltip(text))
@@ -108,7 +110,11 @@ class ElidedLabel(Label):
         return QSize(20, super().minimumSizeHint().height())
 
     def paintEvent(self, event: QPaintEvent) -> None:
-        shown = elide(self.text(), self.fontMetrics(), self.width())
+        text, metrics = self.text(), self.fontMetrics()
+        if self.keeps_end:
+            shown = elide(text, metrics, self.width())
+        else:
+            shown = metrics.elidedText(text, Qt.TextElideMode.ElideRight, self.width())
         with QPainter(self) as painter:
             painter.drawText(self.rect(), self.alignment(), shown)
 

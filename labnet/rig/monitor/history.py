@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Mapping, Sequence
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,13 @@ class History:
         """Leave a gap. What came before it no longer counts towards the level and the noise."""
         self.add(time, {})
         self._undisturbed = 0
+
+    def copy(self) -> "History":
+        """One that no further reading reaches."""
+        with self._lock:
+            twin = copy(self)
+            twin._ring = self._ring.copy()
+        return twin
 
     def newest(self, count: int, nodes: Sequence[str]) -> tuple[Floats, Floats]:
         """The times, and a row of values for each of these sensors."""
