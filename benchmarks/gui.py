@@ -1,11 +1,12 @@
 """The desktop program under load: frame rate, stalls, Stop and memory.
 
-    python -m benchmarks.gui [--shots 5000] [--samples 10000] [--stops 10]
+    python -m benchmarks.gui [--shots 5000] [--samples 10000] [--stops 10] [--on-thread]
     python -m benchmarks.gui --watch 300      the Bench page's strip chart, for so many seconds
 
 It opens a real window; without a screen, use xvfb-run or QT_QPA_PLATFORM=offscreen. The simulated
-diamond fires as fast as it can. Besides the live estimates, a full trajectory fit runs on another
-thread without a break. A frame is a repaint of the trace plot that shows a new picture. Stop is
+diamond fires as fast as it can. Besides the live estimates, a full trajectory fit runs without a
+break: in another process, as the window's long fits do, or with --on-thread in this one.
+A frame is a repaint of the trace plot that shows a new picture. Stop is
 timed from the moment that another thread posts the key, so the event loop's delay counts.
 5,000 shots of 10,000 samples need about 1 GB of temporary disk space.
 """
@@ -31,6 +32,8 @@ from labnet_gui.app import sharing_the_interpreter
 from labnet_gui.editor.draft import Snapshot
 from labnet_gui.parts.tasks import post
 from labnet_gui.preferences import Preferences
+from labnet_gui.review.fit_process import FitProcess
+from labnet_gui.review.fit_settings import FitSettings
 from labnet_gui.startup import create_application
 from labnet_gui.window import BENCH, MainWindow
 
@@ -64,9 +67,13 @@ def run_until(condition):
     return beats
 
 
-def keep_fitting(run, done, fits):
+def keep_fitting(run, done, fits, on_thread):
+    process = FitProcess()
     while not done.is_set():
-        fits.append(labnet.identify(run).seconds)
+        fits.append(
+            (FitSettings().fit(run) if on_thread else process.fit(run, FitSettings())).seconds
+        )
+    process.end()
 
 
 def time_stop(window, made_safe, delay):
@@ -145,6 +152,7 @@ def main():
     parser.add_argument("--samples", type=int, default=10_000)
     parser.add_argument("--stops", type=int, default=10)
     parser.add_argument("--watch", type=float)
+    parser.add_argument("--on-thread", action="store_true")
     options = parser.parse_args()
     campaign = labnet.Campaign.load(packaged_examples()["diamond"]).with_settings(
         {
@@ -167,7 +175,9 @@ def main():
         small = campaign.with_settings({"experiment.shots": 30})
         earlier = labnet.acquire(small, Path(folder) / "earlier.labnet")
         done, fits = threading.Event(), []
-        fitter = threading.Thread(target=keep_fitting, args=(earlier, done, fits), daemon=True)
+        fitter = threading.Thread(
+            target=keep_fitting, args=(earlier, done, fits, options.on_thread), daemon=True
+        )
         with sharing_the_interpreter():
             fitter.start()
             measure(window, campaign, options)

@@ -25,6 +25,7 @@ from labnet_gui.parts.widgets import ElidedLabel, Label, restyle, row, tooltip
 _PAGES_OF_THE_MANUAL = (
     ("&This window", "gui.md", "", "F1"),
     ("&Keys", "gui.md", "keys", ""),
+    ("The &Bench page", "bench.md", "", ""),
     ("&First steps", "tutorial.md", "", ""),
     ("&Connecting a rig", "rig.md", "", ""),
     ("Ca&librating", "calibration.md", "", ""),

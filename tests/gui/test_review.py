@@ -13,11 +13,13 @@ from PySide6.QtGui import QImage
 from PySide6.QtWidgets import QApplication
 
 import labnet
-from labnet import Campaign
+from labnet import Campaign, FitError, InputError
 from labnet.cli.app import main
 from labnet.storage.run import Run
 from labnet_drivers.simulation.device import SimulatedDevice
 from labnet_gui.calibration.dialog import CalibrationDialog
+from labnet_gui.review import fit_process
+from labnet_gui.review.fit_settings import FitSettings
 from labnet_gui.review.identify_dialog import IdentifyDialog
 from labnet_gui.review.score_dialog import ScoreDialog
 
@@ -225,3 +227,19 @@ def test_an_uncalibrated_runs_warning_has_a_button_that_mends_it(user, examples)
     user.click("Use it", dialog)
     user.wait(lambda: user.page.view and user.page.view.calibration)
     assert user.page.result.edges["2 -> 3"].terms["x"].value == pytest.approx(-1, abs=0.05)
+
+
+def test_a_long_fit_in_its_own_process_is_the_same_and_its_death_is_explained(acquire, monkeypatch):
+    monkeypatch.setattr(fit_process, "_LEAST_BYTES", 0)
+    run, process = Run(acquire()), fit_process.FitProcess()
+    try:
+        found, here = process.fit(run, FitSettings()), labnet.identify(run)
+        assert found.values == pytest.approx(here.values, rel=1e-9)
+        assert found.edges["1 -> 2"].band(0.5) == pytest.approx(here.edges["1 -> 2"].band(0.5))
+        with pytest.raises(InputError, match="needs the trajectory method"):
+            process.fit(run, FitSettings("derivative", select=True))
+        process._child.kill()
+        with pytest.raises(FitError, match="ended early"):
+            process.fit(run, FitSettings())
+    finally:
+        process.end()

@@ -315,7 +315,7 @@ def test_help_opens_the_manual_at_its_pages(user):
     for action in help_.actions()[:-2]:
         action.trigger()
         pages.add(browser.toPlainText())
-    assert len(pages) == 6 and min(map(len, pages)) > 1000
+    assert len(pages) == 7 and min(map(len, pages)) > 1000
 
 
 def test_renaming_a_node_renames_it_in_the_calibrations():

@@ -11,6 +11,6 @@ def envelope(times: Floats, values: Floats, span: Range, columns: int) -> tuple[
     times, values = (array[max(first - 1, 0) : last + 1] for array in (times, values))
     if len(times) <= 2 * columns:
         return times, values
-    starts = np.linspace(0, len(times), columns, endpoint=False).astype(np.intp)
+    starts = np.arange(columns) * len(times) // columns
     extremes = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
     return np.repeat(times[starts], 2), np.column_stack(extremes).ravel()

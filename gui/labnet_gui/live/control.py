@@ -10,10 +10,10 @@ from PySide6.QtWidgets import QMessageBox
 from shiboken6 import isValid
 
 from labnet.acquisition.events import Event, StateChanged
-from labnet.acquisition.results import identify
 from labnet.acquisition.scheduler import Scheduler
 from labnet.acquisition.session import Prompt
 from labnet.errors import Interrupted
+from labnet.identification.result import Result
 from labnet.storage.run import Run
 from labnet_gui.editor.request import Request
 from labnet_gui.live.acquisition import Acquisition, Prepare
@@ -24,6 +24,7 @@ from labnet_gui.parts import dialogs, interlock
 from labnet_gui.parts.tasks import run_in_background
 from labnet_gui.parts.wording import in_window_words
 from labnet_gui.preferences import Preferences
+from labnet_gui.review.fit_process import FitProcess
 from labnet_gui.review.fit_settings import FitSettings
 from labnet_gui.review.identify_dialog import IdentifyDialog
 
@@ -149,11 +150,18 @@ class RunControl(QObject):
         from labnet.formats.exports import export
 
         assert self.page.subject is not None
-        run = self.page.view or Run(self.page.subject.path)
+        run, process = self.page.view or Run(self.page.subject.path), FitProcess()
+
+        def fit() -> Result:
+            try:
+                return process.fit(run, FitSettings.as_begun(run))
+            finally:
+                process.end()
+
         self.told.emit(f"Exporting to {path}…")
         run_in_background(
             self,
-            partial(export, run, path, self.page.result or partial(identify, run)),
+            partial(export, run, path, self.page.result or fit),
             partial(self._exported, path),
             self._export_failed,
             must_finish=True,

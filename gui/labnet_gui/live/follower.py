@@ -17,6 +17,7 @@ from labnet_gui.live.pictures import ErrorPoint, Subject, error_point
 from labnet_gui.parts import dialogs
 from labnet_gui.parts.tasks import Latest
 from labnet_gui.parts.wording import in_window_words
+from labnet_gui.review.fit_process import FitProcess
 from labnet_gui.review.fit_settings import FitSettings
 
 _DAMAGED = "This file is damaged. What could be saved is on show; use another copy if you have one."
@@ -60,7 +61,8 @@ class Follower(QObject):
         self._may_fit, self._last_sitting = may_fit, failure
         self.run, self._page, self._subject = Run(subject.path), page, subject
         self.status, self.count, self._shot_size = "", 0, 0
-        self._settings = settings
+        self._settings, self._process = settings, FitProcess()
+        self._is_closed = False
         self._condition: tuple[frozenset[int], bool] = frozenset(), False
         self._log: list[LogEntry] = []
         self._failure: list[str] = []
@@ -73,8 +75,7 @@ class Follower(QObject):
         self._timer = QTimer(self, interval=_POLL_MS, singleShot=True)
         self._timer.timeout.connect(lambda: self._looker.submit(self._look))
         self._looker.submit(self._look)
-        # Damage shows only once all is read, which no quick estimate does.
-        Latest(self, lambda _: None, self._page.show_failure).submit(self.run.verify)
+        Latest(self, lambda _: None, self._page.show_failure).submit(self._read_all)
 
     @property
     def can_resume(self) -> bool:
@@ -84,13 +85,32 @@ class Follower(QObject):
         self._settings, self._may_fit, run = settings, True, Run(self.run.path)
         self._previewer.cancel()
         self._page.basis.mark("identifying…", "info")
-        self._fitter.submit(lambda: (settings or FitSettings.as_begun(run)).fit(run))
+
+        def work() -> tuple[Run, Result]:
+            chosen = settings or FitSettings.as_begun(run)
+            return chosen.view(run), self._process.fit(run, chosen)
+
+        self._abandon_fit()
+        self._fitter.submit(work)
+
+    def _abandon_fit(self) -> None:
+        if self._fitter.busy:
+            self._process.end()
+        self._fitter.cancel()
 
     def close(self) -> None:
         self._timer.stop()
+        self._process.end()
+        self._is_closed = True
         for worker in self.findChildren(Latest):
             worker.cancel()
         self.deleteLater()
+
+    def _read_all(self) -> None:
+        """Damage shows only in what is read, and a quick estimate does not read all."""
+        for _ in self.run.iter_shots():
+            if self._is_closed:
+                break
 
     def _look(self) -> _Glance:
         run = self.run
@@ -151,7 +171,7 @@ class Follower(QObject):
         if not is_live and self._may_fit and self.count * self._shot_size <= _MOST_UNASKED:
             self.identify(self._settings)
             return
-        self._fitter.cancel()
+        self._abandon_fit()
         self._previewer.submit(partial(self._quick_estimate, self.count))
         if not is_live:
             self._say("This estimate is quick and unchecked. For the full fit, use Identify again.")

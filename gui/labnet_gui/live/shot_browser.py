@@ -12,7 +12,7 @@ from labnet.model.shot import Shot
 from labnet.storage.run import Run
 from labnet_gui.live.pictures import ShotPicture, Subject, describe_drive, picture_shot, shot_so_far
 from labnet_gui.live.trace_view import TraceView
-from labnet_gui.parts.tasks import Latest
+from labnet_gui.parts.tasks import Latest, Throttle
 from labnet_gui.parts.widgets import ElidedLabel, Label, column, row
 
 
@@ -37,6 +37,7 @@ class ShotBrowser(QWidget):
         controls = row(Label("Shot"), self.number, self.slider, self.follow, grow=self.slider)
         self.setLayout(column(self.view, controls, grow=self.view))
         self._painter = Latest(self, self._draw, self._fail)
+        self._labeller, self._marker = Throttle(self), Throttle(self)
         self._newest: Callable[[], Shot] | None = None
         self._on_show: Callable[[], Shot] | None = None
         self._growing: ShotPicture | None = None
@@ -48,6 +49,8 @@ class ShotBrowser(QWidget):
         self._subject = subject
         self._newest = self._on_show = self._result = self._started = self._growing = None
         self._painter.cancel()
+        self._labeller.cancel()
+        self._marker.cancel()
         self.view.begin(subject)
         self.caption.setText("none yet")
         self.follow.setChecked(True)
@@ -57,7 +60,9 @@ class ShotBrowser(QWidget):
     def shot_started(self, event: ShotStarted) -> None:
         self._started = event
         if self.follow.isChecked() and not self._painter.busy:
-            self.shown.emit(shot_so_far(event.index, event.plan, {}, 0))
+            self._marker.submit(
+                lambda: self.shown.emit(shot_so_far(event.index, event.plan, {}, 0))
+            )
 
     def samples_arrived(self, event: SamplesArrived) -> None:
         if self._started and self._started.index == event.index and self.follow.isChecked():
@@ -71,7 +76,9 @@ class ShotBrowser(QWidget):
 
     def shot_committed(self, shot: Shot) -> None:
         self._newest = lambda: shot
-        self.set_count(shot.index + 1)
+        self._stored = shot.index + 1
+        if not self.follow.isChecked():  # or drawing it will move them
+            self._set_controls(self.slider.value())
         self._catch_up()
 
     def abandon(self) -> None:
@@ -79,6 +86,7 @@ class ShotBrowser(QWidget):
         self._started = None
         if self._growing:
             self._painter.cancel()
+            self._labeller.cancel()
             self._growing = self._on_show = None
             self.view.show_picture(None)
             self.caption.setText("none yet")
@@ -133,12 +141,18 @@ class ShotBrowser(QWidget):
         if self._growing:
             picture = self._growing.with_model_of(picture)
         self.view.show_picture(picture)
+        if not self.follow.isChecked():  # the user picked it, and reads its label at once
+            self._labeller.cancel()
+        self._labeller.submit(lambda: self._label(picture))
+        self._marker.submit(lambda: self.shown.emit(picture.shot))
+
+    def _label(self, picture: ShotPicture) -> None:
         self.caption.setText(_describe(picture))
         if self.follow.isChecked():
             self._set_controls(picture.shot.index + 1)
-        self.shown.emit(picture.shot)
 
     def _fail(self, error: Exception) -> None:
+        self._labeller.cancel()
         self.view.show_picture(None)  # or another shot would pass for this one
         self.caption.setText("cannot be shown")
         self.failed.emit(error)

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable
+from itertools import zip_longest
 
 import numpy as np
 import pyqtgraph as pg
@@ -50,6 +51,7 @@ class TraceView(QWidget):
         super().__init__()
         self.picture: ShotPicture | None = None
         self._subject: Subject | None = None
+        self._fades: dict[tuple[object, ...], Line] = {}  # earlier shots, thinned once
         self._earlier: deque[Shot] = deque(maxlen=len(_FADES))
         self._horizon, self._samples = 0.0, 0  # as planned
         self.sensor = Choice("Sensor on show")  # the page shows it, in this view's heading
@@ -131,14 +133,17 @@ class TraceView(QWidget):
             *_joined(_thinned(*picture.model[n], span) for n in nodes if n in picture.model)
         )
         self.model.pen = pen(look.text, dashed=not as_dots)  # or it would hide a clean trace
-        for age, curve in enumerate(self.fading):
-            before = self._earlier[age].traces if age < len(self._earlier) else {}
-            lines = [
-                _thinned(before[n].times, before[n].values, span) for n in nodes if n in before
-            ]
-            curve.draw(*_joined(lines))
-        pairs = zip(nodes, traces, strict=True)
-        flagged = _joined(cut(trace.times, picture.left_out[node]) for node, trace in pairs)
+        keys = [(shot, *span, *nodes) for shot in self._earlier]
+        self._fades = {
+            key: self._fades.get(key) or _faded(shot, nodes, span)
+            for key, shot in zip(keys, self._earlier, strict=True)
+        }
+        for curve, line in zip_longest(self.fading, self._fades.values()):
+            curve.draw(*(line or _NOTHING))
+        crosses = (
+            (trace.times, picture.left_out[n]) for n, trace in zip(nodes, traces, strict=True)
+        )
+        flagged = _joined(cut(*line) for line in crosses if not np.isnan(line[1]).all())
         self.left_out.draw(flagged, as_dots=True)
 
         self.traces.frame(span, _joined(measured)[1])
@@ -195,6 +200,11 @@ class TraceView(QWidget):
         self.left_out.set_colour(look.danger)
         self._zero.pen = pen(look.border, 0)
         self.redraw()
+
+
+def _faded(shot: Shot, nodes: Iterable[str], span: tuple[float, float]) -> Line:
+    traces = (shot.traces[node] for node in nodes if node in shot.traces)
+    return _joined(_thinned(trace.times, trace.values, span) for trace in traces)
 
 
 def _thinned(times: Floats, values: Floats, span: tuple[float, float]) -> Line:

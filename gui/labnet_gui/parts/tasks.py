@@ -6,7 +6,7 @@ from functools import partial
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from PySide6.QtCore import QObject, Qt, Signal, Slot
+from PySide6.QtCore import QObject, Qt, QTimer, Signal, Slot
 from shiboken6 import isValid
 
 T = TypeVar("T")
@@ -111,3 +111,28 @@ class Latest(QObject):
         self._next()
         if wanted:
             report(outcome)
+
+
+class Throttle(QObject):
+    """For text that changes faster than anyone reads. The last call is never lost."""
+
+    def __init__(self, parent: QObject, milliseconds: int = 120) -> None:
+        super().__init__(parent)
+        self._waiting: Callable[[], object] | None = None
+        self._rest = QTimer(self, interval=milliseconds, singleShot=True)
+        self._rest.timeout.connect(self._next)
+
+    def submit(self, call: Callable[[], object]) -> None:
+        self._waiting = call
+        if not self._rest.isActive():
+            self._next()
+
+    def cancel(self) -> None:
+        self._waiting = None
+        self._rest.stop()
+
+    def _next(self) -> None:
+        call, self._waiting = self._waiting, None
+        if call:
+            self._rest.start()
+            call()

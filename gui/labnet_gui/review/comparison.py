@@ -6,12 +6,12 @@ from pathlib import Path
 from PySide6.QtWidgets import QMenu
 
 from labnet.errors import InputError
-from labnet.identification.result import Result
 from labnet.storage.run import Run
 from labnet_gui.live.page import RunPage
 from labnet_gui.live.pictures import Rival
 from labnet_gui.parts import dialogs
 from labnet_gui.parts.tasks import Latest
+from labnet_gui.review.fit_process import FitProcess
 from labnet_gui.review.fit_settings import FitSettings
 from labnet_gui.review.score_dialog import ScoreDialog
 
@@ -25,7 +25,7 @@ class CompareMenu(QMenu):
         self._clear = self.addAction("Stop comparing", lambda: self._show(None))
         self.addSeparator()
         self._score = self.addAction("Score on other data…", self._open_score)
-        self._fitter = Latest(self, self._show, self._refuse)
+        self._fitter, self._process = Latest(self, self._show, self._refuse), FitProcess()
         self.aboutToShow.connect(self._update)
 
     def _update(self) -> None:
@@ -48,14 +48,14 @@ class CompareMenu(QMenu):
             run = Run.open(path)
             if not {edge.name for edge in edges} & {edge.name for edge in run.campaign.model.edges}:
                 raise InputError(f"{path.name} shares no edge with this run. Choose another.")
-            result: Result = (settings or FitSettings.as_begun(run)).fit(run)[1]
+            result = self._process.fit(run, settings or FitSettings.as_begun(run))
             return Rival(path.stem + " (did not converge)" * (not result.converged), result)
 
+        self._end_waiting()
         self._page.banner.say(f"Identifying {path.name}, to compare…", "info")
         self._fitter.submit(work)
 
     def _show(self, rival: Rival | None) -> None:
-        self._fitter.cancel()
         self._end_waiting()
         self._page.compare_with(rival)
 
@@ -64,6 +64,8 @@ class CompareMenu(QMenu):
         dialogs.show_error(self._page, "Cannot compare", error)
 
     def _end_waiting(self) -> None:
+        self._fitter.cancel()
+        self._process.end()
         if self._page.banner.text().endswith("to compare…"):
             self._page.banner.say("")
 

@@ -22,10 +22,12 @@ class FitSettings:
     def as_begun(cls, run: Run) -> Self:
         return cls(run.setting("method") or "trajectory", bool(run.setting("select")))
 
-    def fit(self, run: Run) -> tuple[Run, Result]:
-        """The run as the fit saw it, and what the fit found."""
-        view = run.viewed_with(
+    def view(self, run: Run) -> Run:
+        """The run as the fit sees it."""
+        return run.viewed_with(
             Campaign.from_toml(self.campaign) if self.campaign else run.campaign,
             Calibration.from_toml(self.calibration) if self.calibration else run.calibration,
         )
-        return view, identify(view, method=self.method, select=self.select)
+
+    def fit(self, run: Run) -> Result:
+        return identify(self.view(run), method=self.method, select=self.select)
