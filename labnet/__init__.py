@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from labnet.design.check.assessment import assess
     from labnet.identification.result import Result
     from labnet.model.shot import ShotPlan
+    from labnet.storage.editing import mark
     from labnet.storage.run import Run
     from labnet_calibration import calibrate
     from labnet_drivers.generic.functions import define_driver
@@ -32,7 +33,7 @@ __all__ = [
     "Calibration", "Campaign", "Design", "FitError", "InputError", "Interrupted", "LabnetError",
     "Progress", "Result", "RigError", "Run", "Scheduler", "ShotPlan", "StorageError", "acquire",
     "add_shots", "advise", "assess", "calibrate", "define_driver", "events", "export", "identify",
-    "import_table", "predict", "resume", "sweep",
+    "import_table", "mark", "predict", "resume", "sweep",
 ]  # fmt: skip
 
 # Names load on first use, so that `labnet --help` does not wait for NumPy.
@@ -49,6 +50,7 @@ _HOMES = {
     "labnet.identification.result": ("Result",),
     "labnet.model.shot": ("ShotPlan",),
     "labnet.api.importing": ("import_table",),
+    "labnet.storage.editing": ("mark",),
     "labnet.storage.run": ("Run",),
     "labnet_calibration": ("calibrate",),
     "labnet_drivers.generic.functions": ("define_driver",),
