@@ -299,7 +299,7 @@ class Run:
         code = getattr(error, "sqlite_errorname", "")
         if code.startswith(("SQLITE_CANTOPEN", "SQLITE_READONLY", "SQLITE_IOERR")):
             remedy = "Copy it, with any -wal file beside it, to a folder where you may write"
-        elif code.startswith("SQLITE_BUSY"):
+        elif code.startswith(("SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_PROTOCOL")):
             remedy = "Close the other program that has it open"
         elif _looks_like_a_run(self._file):
             return
@@ -313,9 +313,9 @@ class Run:
 
 def split_warning(path: Path) -> str:
     return (
-        f"The newest part of {path} is only in {path.name}-wal beside it, because another program "
-        "kept the run open or the disk is full. Copy the two files together. To join them once the "
-        f"run has ended, close that program and use: labnet resume {path}"
+        f"The newest part of {path} is only in {path.name}-wal beside it, as happens after a kill, "
+        "or when another program keeps the run open. Copy the two files together. To join them "
+        f"once the run has ended, close any such program and use: labnet resume {path}"
     )
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import labnet
 from labnet import InputError, Run, Scheduler
-from labnet.identification.fitting import fit
+from labnet.identification.fit import fit
 from labnet.storage.editing import mark
 from labnet.storage.run_writer import create_run
 

@@ -90,11 +90,12 @@ def _refuse_what_is_precious(run: Run, path: str | PathLike[str]) -> None:
             f"{run.path} was imported from {path}, and labnet never replaces source data. Export "
             "to another name."
         )
-    with suppress(OSError), open(path, "rb") as existing:
-        if os.path.samefile(path, run):
+    with suppress(OSError):
+        if os.path.samefile(path, run):  # first: closing it would drop this process's locks on it
             raise InputError(f"{path} is the run itself. Export to another name.")
-        if existing.read(15) == b"SQLite format 3":
-            raise InputError(f"{path} is a run or a database. Export to another name.")
+        with open(path, "rb") as existing:
+            if existing.read(15) == b"SQLite format 3":
+                raise InputError(f"{path} is a run or a database. Export to another name.")
 
 
 def _refuse_an_unrecorded_source(run: Run, path: str | PathLike[str], written: str) -> None:
