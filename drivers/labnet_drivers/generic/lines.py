@@ -15,7 +15,7 @@ _QUIET = 0.1  # seconds without a byte, after which an instrument has said all
 _MOST_UNASKED = 50  # lines
 _LINE = re.compile(rb"[\r\n]*+([^\r\n]++)[\r\n]")
 _SOCKET = re.compile(r"TCPIP\d*::(.+)::(\d+)::SOCKET", re.IGNORECASE)
-_SERIAL = re.compile(r"ASRL(.+?)(::INSTR)?", re.IGNORECASE)
+_SERIAL = re.compile(r"ASRL(.+?)::INSTR", re.IGNORECASE)
 
 
 class Lines(Protocol):
@@ -38,8 +38,6 @@ class Lines(Protocol):
 
 
 def open_lines(context: DeviceContext, options: VisaOptions, baud: int, ending: str) -> Lines:
-    """Sockets and serial ports are streams, where a stray line must be looked for. So they are
-    opened directly, even by their VISA names, unless the vendor's library is asked for."""
     address = context.address.strip()
     if not address:
         raise fault(
@@ -47,15 +45,26 @@ def open_lines(context: DeviceContext, options: VisaOptions, baud: int, ending: 
             "this is missing. Give a VISA resource name or a serial port; `labnet devices` lists "
             "them.",
         )
-    stream = None if "::" in address else address
-    if found := _SOCKET.fullmatch(address):
-        stream = f"socket://{found[1]}:{found[2]}"
-    elif found := _SERIAL.fullmatch(address):
-        is_numbered = found[1].isdigit()
-        stream = f"COM{found[1]}" if is_numbered and sys.platform == "win32" else found[1]
-    if stream is None or options.backend == "vendor":
-        return _Messages(context, options)
+    stream = _as_stream(address, aliases=options.backend == "vendor")
+    if stream is None:
+        return _Messages(context, options, ending)
+    if "://" in stream and not stream.lower().startswith(("socket://", "rfc2217://")):
+        message = 'give a port, or a URL that begins with "socket://" or "rfc2217://".'
+        raise fault(("devices", context.name, "address"), message)
     return _Stream(context, stream, options.timeout or 2.0, baud, ending)
+
+
+def _as_stream(address: str, *, aliases: bool) -> str | None:
+    """Sockets and serial ports are streams, in which a stray line must be looked for. So they are
+    opened directly, even by their VISA names."""
+    if found := _SOCKET.fullmatch(address):
+        return f"socket://{found[1]}:{found[2]}"
+    if found := _SERIAL.fullmatch(address):
+        if not found[1].isdigit():
+            return found[1]
+        return f"COM{found[1]}" if sys.platform == "win32" else None
+    is_alias = aliases and not re.match(r"COM\d|.*/", address, re.IGNORECASE)
+    return None if is_alias or ("::" in address and "://" not in address) else address
 
 
 class _Stream:
@@ -107,8 +116,9 @@ class _Messages:
 
     is_port = False
 
-    def __init__(self, context: DeviceContext, options: VisaOptions) -> None:
+    def __init__(self, context: DeviceContext, options: VisaOptions, ending: str) -> None:
         self._link = VisaLink(context, options)
+        self._ending = ending.removesuffix("\n")  # which the link adds to every line
         self.open, self.close = self._link.open, self._link.close
 
     @property
@@ -116,7 +126,7 @@ class _Messages:
         return self._link.is_open
 
     def send(self, line: str) -> None:
-        self._link.exchange([line])
+        self._link.exchange([line + self._ending])
 
     def receive(self) -> str | None:
         try:

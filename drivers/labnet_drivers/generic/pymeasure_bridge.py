@@ -14,11 +14,13 @@ class _PyMeasure(Bridge):
     library, package = "pymeasure", "pymeasure.instruments"
 
     def check_offline(self) -> None:
-        from pymeasure.adapters import ProtocolAdapter
+        from pymeasure.adapters import Adapter
 
+        nowhere = Adapter()  # which refuses to read
+        nowhere.write = lambda *_, **__: None
         try:
-            instrument = self._construct(ProtocolAdapter())  # which refuses every message
-        except Exception:
+            instrument = self._construct(nowhere)
+        except Exception:  # the driver needs answers to build itself
             return
         self._look_up(instrument)
 

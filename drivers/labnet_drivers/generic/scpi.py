@@ -133,9 +133,9 @@ class LineInstrument:
 
     @property
     def confirms(self) -> bool:
-        return bool(
-            self._words.acknowledge or self._words.readback or self._errors or self._complete
-        )
+        words = self._words
+        asks = all("?" in write.text for write in words.write.values())
+        return asks or bool(words.acknowledge or words.readback or self._errors or self._complete)
 
     def open(self) -> str:
         if not self._lines.is_open:

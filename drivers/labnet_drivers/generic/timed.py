@@ -275,6 +275,8 @@ class TimedDevice:
             return _LIMITS.shortest
         while self._until_edge() <= _SOON:
             self._make(self._pending[0])
+        if not self._pending:  # now, or it would trip during the sampling
+            self._guard(0)
         if self._sampler and self._until_sample() <= _SOON:
             self._readings.append(self._read_all())
             self._sampler.taken += 1
