@@ -38,7 +38,7 @@ def devices(
         else:
             say(f'The driver "{driver}" does not describe itself. See its own manual.')
         return
-    inventory = discover(network=network, vendor=vendor)
+    inventory = discover(network=network, vendor=vendor or None)
     if as_json:
         print_json(asdict(inventory) | {"drivers": driver_names()})
         return

@@ -1,7 +1,6 @@
 """PyMeasure's and QCoDeS's own drivers, through the bridges."""
 
 import sys
-from contextlib import closing
 
 import numpy as np
 import pytest
@@ -87,12 +86,11 @@ def test_a_misspelling_gets_a_suggestion(examples, library):
 def test_qcodes_classes_that_load_a_library_cannot_be_named(context):
     pytest.importorskip("qcodes")
     for name in ("AlazarTech.AlazarTechATS9360", "mock_instruments.DummyInstrument"):
-        with pytest.raises(InputError, match="for a VISA instrument|cannot be loaded"):
+        with pytest.raises(InputError, match=r"for a VISA instrument|cannot be loaded"):
             load_driver("box", "qcodes")(context("lib.so", instrument=name))
     table = context("GPIB0::1::INSTR@lib.so", instrument=METER["qcodes"][0])
-    with closing(load_driver("box", "qcodes")(table)) as device:
-        with pytest.raises(InputError, match="not a VISA resource name"):
-            device.connect()
+    with pytest.raises(InputError, match="not a VISA resource name"):
+        load_driver("box", "qcodes")(table).connect()
 
 
 def test_a_setting_that_the_instrument_refuses_is_named(examples):

@@ -34,7 +34,7 @@ from labnet_drivers.generic.timed import (
     for_each_channel,
 )
 from labnet_drivers.options import read_options
-from labnet_drivers.transports.visa import VisaOptions
+from labnet_drivers.transports.visa import VisaOptions, uses_vendor
 
 _PATH = re.compile(r"[A-Za-z][A-Za-z0-9_]*(\.[A-Za-z][A-Za-z0-9_]*){0,7}")
 _EMULATORS = {  # the libraries' classes that one of labnet's own emulators can serve
@@ -125,6 +125,7 @@ class Bridge(ABC):
         # The libraries log each failure with a traceback; labnet reports it once, in words.
         if not (logger := logging.getLogger(self.library)).handlers:
             logger.addHandler(logging.NullHandler())
+        self._vendor = uses_vendor(options) and not context.emulated
         self._class = self._find_class()
         self._instrument: Any = None
         self._parameters: dict[str, Parameter] = {}
@@ -157,16 +158,15 @@ class Bridge(ABC):
         """Check the parameters' names without the instrument, if the library allows that."""
 
     @property
-    def confirms(self) -> bool:
-        return self._options.readback and not self._unreadable
+    def messages(self) -> int:
+        return 3 if self._options.readback and not self._unreadable else 1
 
     def open(self) -> str:
         self.hush()
         self._disconnect()  # so that a late reply answers nothing
-        address, vendor = self._address(), self._options.backend == "vendor"
+        address = self._address()
         with self._explaining(f"Opening it as {self._class.__name__}"):
-            library = "@ivi" if vendor and not self._context.emulated else "@py"
-            self._instrument = self._build(address, library)
+            self._instrument = self._build(address, "@ivi" if self._vendor else "@py")
         self._look_up(self._instrument)
         self.hush()
         with self._explaining("Asking who it is"):
@@ -324,7 +324,7 @@ class Bridge(ABC):
         address = self._context.address.strip()
         with suppress(ValueError):
             if "@" not in address:  # after which a library might read the path of another library
-                if self._options.backend != "vendor":  # which also takes aliases
+                if not self._vendor:  # which also takes aliases
                     pyvisa.rname.parse_resource_name(address)
                 return address
         raise self._fault(

@@ -60,7 +60,7 @@ def define_driver(
 class _Functions:
     """Implements `Instrument`."""
 
-    confirms = True
+    messages = 2  # the call and its return
 
     def __init__(
         self, name: str, functions: dict[str, Callable[..., Any]], outputs: tuple[int, ...]

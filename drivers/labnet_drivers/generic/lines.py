@@ -9,7 +9,7 @@ from labnet.campaign.keys import fault
 from labnet.errors import WireFault
 from labnet.rig.protocols import DeviceContext
 from labnet_drivers.transports.serial_line import SerialLine
-from labnet_drivers.transports.visa import VisaLink, VisaOptions
+from labnet_drivers.transports.visa import VisaLink, VisaOptions, uses_vendor
 
 _QUIET = 0.1  # seconds without a byte, after which an instrument has said all
 _MOST_UNASKED = 50  # lines
@@ -45,7 +45,7 @@ def open_lines(context: DeviceContext, options: VisaOptions, baud: int, ending: 
             "this is missing. Give a VISA resource name or a serial port; `labnet devices` lists "
             "them.",
         )
-    stream = _as_stream(address, aliases=options.backend == "vendor")
+    stream = _as_stream(address, aliases=uses_vendor(options))
     if stream is None:
         return _Messages(context, options, ending)
     if "://" in stream and not stream.lower().startswith(("socket://", "rfc2217://")):

@@ -132,10 +132,12 @@ class LineInstrument:
         self._errors = self._complete = ""
 
     @property
-    def confirms(self) -> bool:
+    def messages(self) -> int:
         words = self._words
         asks = all("?" in write.text for write in words.write.values())
-        return asks or bool(words.acknowledge or words.readback or self._errors or self._complete)
+        is_answered = asks or bool(words.acknowledge)
+        then_asks = words.readback or self._errors or (self._complete and not is_answered)
+        return 1 + is_answered + 2 * bool(then_asks)
 
     def open(self) -> str:
         if not self._lines.is_open:

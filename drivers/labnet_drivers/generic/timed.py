@@ -1,8 +1,9 @@
 """Pulses, waveforms and sampling for any instrument that can set a level and take a reading.
 
 The computer cannot know when an instrument acts, only that it is between the command's leaving and
-the answer's return. So each edge and sample is put in the middle of that bracket, with the standard
-deviation of a uniform distribution over it.
+the answer's return. The messages in that bracket are taken to last equally long, and the instrument
+to act as the first arrives: in the middle, for a question and its answer. That time is given the
+standard deviation of a uniform distribution over the bracket.
 
 Nothing runs in the background. What falls due is done in `keep_alive`, which the rig calls while it
 waits for any device.
@@ -34,6 +35,7 @@ _WORST_AREA = 0.01  # a pulse whose area is less certain than this share earns a
 _VAGUE_READING = 0.02  # seconds; a sample's time that is less certain earns a warning too
 _WATCHDOG_MARGIN = 2.0  # seconds past a drive's end
 _WORST_ROUNDING = 0.02  # of the range; a level that is further off was not taken
+_UNIFORM = 1 / math.sqrt(12)  # the standard deviation, for each second of a bracket
 _SOON = 1e-9  # what is due within this is due now
 
 
@@ -70,8 +72,8 @@ class Instrument(Protocol):
     guarded: bool  # it has a timeout of its own
 
     @property
-    def confirms(self) -> bool:
-        """Whether `set` returns only once the instrument has acted."""
+    def messages(self) -> int:
+        """How many cross the wire in one `set`, either way. With 1, nothing confirms it."""
 
     def open(self) -> str:
         """Connect or get back in step, `hush` as early as possible, and return an identity."""
@@ -358,32 +360,30 @@ class TimedDevice:
         self._pending.remove(edge)
 
     def _set(self, channel: int, level: float) -> _Timed:
-        time, taken, jitter = self._timed(partial(self._instrument.set, channel, level))
+        before, taken, after = self._bracket(partial(self._instrument.set, channel, level))
         if not abs(taken - level) <= _WORST_ROUNDING * (self._range[1] - self._range[0]):
             raise RigError(
                 f"Output {channel} was set to {level:g}, and that became {taken:g}. Check that "
                 "`range` is within the instrument's, and that enough digits are sent."
             )
-        unseen = self._options.jitter
+        unseen, messages = self._options.jitter, self._instrument.messages
         if unseen is None:
-            unseen = 0.0 if self._instrument.confirms else _UNCONFIRMED_JITTER
-        return _Timed(time, taken if level else 0.0, math.hypot(jitter, unseen))
+            unseen = _UNCONFIRMED_JITTER if messages == 1 else 0.0
+        jitter = math.hypot((after - before) * _UNIFORM, unseen)
+        return _Timed(before + (after - before) / messages, taken if level else 0.0, jitter)
 
     def _read_all(self) -> dict[int, _Timed]:
-        known = self._options.aperture, self._options.dead_time
-        return {
-            n: self._timed(partial(self._instrument.read, n), *known) for n in self._context.inputs
-        }
+        return {channel: self._read(channel) for channel in self._context.inputs}
 
-    def _timed(
-        self, action: Callable[[], float], lasting: float = 0.0, then: float = 0.0
-    ) -> _Timed:
-        before = self._clock.now()
+    def _read(self, channel: int) -> _Timed:
+        before, value, after = self._bracket(partial(self._instrument.read, channel))
+        after = max(before, after - self._options.dead_time)
+        slack = max(after - before - self._options.aperture, 0.0)
+        return _Timed((before + after) / 2, value, slack * _UNIFORM)
+
+    def _bracket(self, action: Callable[[], float]) -> tuple[float, float, float]:
         with self._talking():
-            value = action()
-        after = max(before, self._clock.now() - then)
-        slack = max(after - before - lasting, 0.0)
-        return _Timed((before + after) / 2, value, slack / math.sqrt(12))
+            return self._clock.now(), action(), self._clock.now()
 
     def _trace(self, readings: Sequence[_Timed], fired: float) -> Trace:
         times, values, _ = np.array(readings).T
