@@ -7,6 +7,7 @@ import pytest
 from labnet.campaign import Campaign
 from labnet.rig.registry import driver_names
 from labnet_drivers.contract import check_driver
+from labnet_drivers.generic.timed import TimedDevice
 from labnet_drivers.instruments.board import Board
 
 DEVICES = {  # driver -> an example that uses it, and its name there
@@ -17,8 +18,8 @@ DEVICES = {  # driver -> an example that uses it, and its name there
     "keysight-34465a": ("path3-visa", "meter"),
     "rigol-ds1000z": ("path3-scope", "scope"),
     "scpi": ("path3-scpi", "supply", "meter"),
-    "pymeasure": ("path3-pymeasure", "generator", "meter"),
-    "qcodes": ("path3-qcodes", "generator", "meter"),
+    "pymeasure": ("path3-pymeasure", "generator"),
+    "qcodes": ("path3-qcodes", "meter"),
     "nidaqmx": ("path3-nidaqmx", "card"),
 }
 EXTRAS = {"pymeasure", "qcodes", "nidaqmx"}
@@ -36,7 +37,7 @@ def test_every_driver_meets_the_contract(examples, driver):
     if driver in EXTRAS:
         pytest.importorskip(driver)
     passed = check(examples, driver)
-    assert ("plays a waveform" in passed) == (driver in {"scpi", *EXTRAS})
+    assert ("plays a waveform" in passed) == (driver in {"scpi", "pymeasure", "nidaqmx"})
     assert "measures the truth" in passed
     assert ("survives faults" in passed) == (driver != "simulated")
 
@@ -58,4 +59,19 @@ def test_a_careless_driver_breaks_it(examples, monkeypatch):
     with pytest.raises(AssertionError) as failure:
         check(examples, "board")
     for promise in ("what it delivered", "becomes safe", "on time", "resets", "the truth"):
+        assert promise in str(failure.value)
+
+
+def test_a_careless_waveform_player_breaks_it(examples, monkeypatch):
+    played = TimedDevice.played
+
+    def understated(device):
+        return {n: replace(it, levels=0.9 * it.levels) for n, it in played(device).items()}
+
+    monkeypatch.setattr(TimedDevice, "played", understated)
+    monkeypatch.setattr(TimedDevice, "cut_short", lambda _: None)
+    monkeypatch.setattr("labnet_drivers.generic.timed.require_playable", lambda *_: None)
+    with pytest.raises(AssertionError) as failure:
+        check(examples, "scpi")
+    for promise in ("plays a waveform", "cuts a waveform short", "refuses a bad waveform"):
         assert promise in str(failure.value)

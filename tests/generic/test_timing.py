@@ -1,5 +1,7 @@
 """Timing by the computer, through a driver made of functions that know the true times."""
 
+import threading
+
 import numpy as np
 import pytest
 
@@ -98,6 +100,27 @@ def test_a_slow_meter_lengthens_neither_the_pulse_nor_the_shot(lab, edge):
     assert off - on == pytest.approx(0.2) and times[-1] <= 1.0
     assert times == pytest.approx(np.array(lab.readings[-len(times) :]) - off)
     assert f"only {len(times)} of 10 samples" in log[0]
+
+
+def test_a_pulse_ends_on_time_while_the_next_device_is_slow_to_start(lab, edge, monkeypatch):
+    with open_rig(edge({"out": OUTPUT, "in": INPUT}, pulse=0.2)) as rig:
+        fire = rig.drivers["in"].fire
+        monkeypatch.setattr(rig.drivers["in"], "fire", lambda: rig.clock.sleep(5.0) or fire())
+        assert rig.shoot(0, ShotPlan({"1": 0.5})).pulses["1"].width == pytest.approx(0.2)
+
+
+def test_a_stop_in_a_pulse_leaves_zero(lab, edge):
+    cancel = threading.Event()
+    labnet.define_driver(
+        "mine",
+        set=lambda n, value: lab.set(n, value) or (value and cancel.set()),
+        read=lab.read,
+        reset=lab.reset,
+    )
+    with open_rig(edge({"box": OUTPUT | INPUT}), cancel=cancel) as rig:
+        with pytest.raises(labnet.Interrupted):
+            rig.shoot(0, ShotPlan({"1": 0.5}))
+        assert [level for _, level in lab.edges] == [5.0, 0.0]
 
 
 def test_a_step_is_held_through_the_sampling(lab, edge):
