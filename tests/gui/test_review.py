@@ -18,10 +18,17 @@ from labnet.cli.app import main
 from labnet.storage.run import Run
 from labnet_drivers.simulation.device import SimulatedDevice
 from labnet_gui.calibration.dialog import CalibrationDialog
+from labnet_gui.live import follower
 from labnet_gui.review import fit_process
 from labnet_gui.review.fit_settings import FitSettings
 from labnet_gui.review.identify_dialog import IdentifyDialog
 from labnet_gui.review.score_dialog import ScoreDialog
+
+
+@pytest.fixture(autouse=True)
+def no_history(monkeypatch):
+    """Refitting the first shots, for the curve of errors, would be most of these tests' work."""
+    monkeypatch.setattr(follower, "_CURVE_POINTS", 1)
 
 
 @pytest.fixture
@@ -67,6 +74,7 @@ def test_the_worst_shot_is_found_excluded_noted_and_taken_back(user, acquire, mo
     user.wait(lambda: len(shots.rows.judged) == 16)
     assert shots.rows.order[0] == 4
     user.click_cell(shots.view, 0, 0)
+    page.marks.changed.emit()  # a mark that arrives meanwhile must not undo the choice
     user.wait(lambda: page.shots.index == 4)
     user.type(shots.reason, "Bumped the <table>")
     user.click("Exclude")
@@ -210,6 +218,8 @@ def test_queued_campaigns_run_in_turn_until_stop(user, gate, small):
 
 def test_an_uncalibrated_runs_warning_has_a_button_that_mends_it(user, examples):
     settings = {
+        "network.dictionary": ["x", "x^2", "x^3"],
+        "calibration.precision": 0.01,
         "network.edges": ["2 -> 3"],
         "devices.board.actuates.1": None,
         'simulation.edges."1 -> 2"': None,

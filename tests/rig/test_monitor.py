@@ -1,6 +1,8 @@
 """Watching the sensors, firing by hand, and the wiring check."""
 
 import json
+import socket
+import threading
 import tracemalloc
 
 import numpy as np
@@ -181,6 +183,39 @@ def test_an_instrument_says_who_it_is_before_it_is_wired(examples):
         assert ask_identity("new", table).startswith("labnet board")
     with pytest.raises(RigError):
         ask_identity("new", table)
+
+
+def test_asking_who_it_is_switches_nothing_on():
+    heard = []
+
+    def serve(server):
+        with server.accept()[0] as link, link.makefile("rwb", buffering=0) as lines:
+            for line in lines:
+                heard.append(line.strip().decode())
+                if b"?" in line:
+                    lines.write(b"Acme,Supply,1,1\n" if b"IDN" in line else b'0,"No error"\n')
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        (thread := threading.Thread(target=serve, args=(server,), daemon=True)).start()
+        address = f"TCPIP::127.0.0.1::{server.getsockname()[1]}::SOCKET"
+        table = {
+            "driver": "scpi",
+            "address": address,
+            "setup": ["OUTP ON"],
+            "write": "VOLT {value}",
+        }
+        assert ask_identity("supply", table).startswith("Acme")
+        thread.join(10)
+    assert "*IDN?" in heard and "OUTP ON" not in heard
+
+
+def test_a_shot_that_comes_in_parts_is_charted_once_and_thinned():
+    slow = {"simulation.realtime": True, "experiment.interval": 1e-4, "experiment.samples": 2001}
+    with open_monitor(CHAIN.with_settings(slow)) as monitor:
+        monitor.fire({"b": 1.0})
+        times, [values] = monitor.history.newest(10**6, ["c"])
+    assert 390 < len(times) < 410 and (np.diff(times) >= 0).all()
+    assert values[np.isfinite(values)] == pytest.approx(np.linspace(0, 0.2, 400), abs=0.01)
 
 
 def test_the_commands_watch_and_fire(tmp_path, capsys, monkeypatch):

@@ -60,6 +60,7 @@ class BenchPage(QWidget):
         self.setLayout(column(header, self.banner, self.caution, panels, grow=panels, margin=8))
         self.wiring.shot_chosen.connect(self.last_shot.show_shot)
         self.wiring.proposal_taken.connect(self._take_proposal)
+        draft.changed.connect(lambda: self.wiring.show_report(None))  # it was of another campaign
         self._update()
 
     @property
@@ -180,9 +181,11 @@ class BenchPage(QWidget):
             self._question = dialogs.ask(self, "The rig needs you", message, answers)
 
     def _take_proposal(self, settings: dict[str, Any]) -> None:
+        report = self.wiring.report
         with self._draft.editing() as data:
             for key, value in settings.items():
                 put(data, ("experiment", key), value)
+        self.wiring.show_report(report, is_taken=True)
         if self.link:  # its limits are those of the campaign that it was opened with
             self.release(self.open)
 

@@ -32,7 +32,7 @@ class WiringPanel(QWidget):
         self.answers = Listing("Drive", "Sensor", "Answer", "Verdict", stretch=(0, 1))
         self.answers.currentCellChanged.connect(self._choose)
         self.proposal, self._why = Label(wrap=True), Label(tone="muted", wrap=True)
-        self._take = button("Use these settings", self._use)
+        self._take = button("", self._use)
         self._offer, sheet = QWidget(), QWidget()
         heading = row(Label("Proposed shots", kind="heading"), None, self._take)
         self._offer.setLayout(column(heading, self.proposal, self._why))
@@ -40,7 +40,7 @@ class WiringPanel(QWidget):
         self.setLayout(column(scrolling(sheet)))
         self.show_report(None)
 
-    def show_report(self, report: WiringReport | None) -> None:
+    def show_report(self, report: WiringReport | None, *, is_taken: bool = False) -> None:
         self.report = report
         shown = [a for a in report.answers if a.has_path or a.sign] if report else []
         self._listed = sorted(shown, key=lambda answer: answer.outcome == "agrees")
@@ -57,7 +57,8 @@ class WiringPanel(QWidget):
             self.verdict.say("\n\n".join(report.faults) if report else "")
         proposal = report and report.proposal
         self._offer.setVisible(bool(proposal))
-        self._take.setEnabled(True)
+        self._take.setEnabled(not is_taken)
+        self._take.setText("In the campaign" if is_taken else "Use these settings")
         if proposal:
             self.proposal.setText(_describe(proposal))
             self._why.setText(f"{proposal.reason} {_CAUTION}")
@@ -69,7 +70,6 @@ class WiringPanel(QWidget):
 
     def _use(self) -> None:
         if self.report and self.report.proposal:
-            self._take.setEnabled(False)
             self.proposal_taken.emit(self.report.proposal.settings())
 
 

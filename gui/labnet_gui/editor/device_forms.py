@@ -17,7 +17,7 @@ from labnet_gui.parts.widgets import Label, column
 DEVICES = ("devices",)
 _TRIGGERS = ("wire", "software")
 _RESETS = ("", "line", "rts", "settle", "prompt")
-_DIGITS = 26  # room for an instrument's command
+_DIGITS = 32  # room for an instrument's command
 
 Row = tuple[str, Binding, str]
 

@@ -87,7 +87,8 @@ class Field(Editor):
         line = row(self.input)
         if remark:
             self.input.setFixedWidth(self.fontMetrics().horizontalAdvance("0" * digits))
-            line.addWidget(ElidedLabel(remark, tone="muted"), 1)
+            line.addWidget(explanation := ElidedLabel(remark, tone="muted"), 1)
+            explanation.keeps_end = False
         self.setLayout(column(line, self.error))
         draft.changed.connect(self._refresh)
         self._refresh()

@@ -95,8 +95,12 @@ class ShotBrowser(QWidget):
 
     def reload(self) -> None:
         """Read the shot on show again, as it may have been excluded or taken back."""
-        if self.index is not None and not self._growing:
-            self._show_stored(self.index)
+        if self._on_show and not self.follow.isChecked():
+            self._show(self._on_show)
+        elif self._newest and not self._growing:
+            run, index = Run(self._subject.path), self._stored - 1
+            self._newest = lambda: run.shot(index)
+            self._catch_up()
 
     @property
     def index(self) -> int | None:
@@ -124,12 +128,9 @@ class ShotBrowser(QWidget):
         self.follow.setChecked(False)
         number = min(number, self._stored)
         self._set_controls(number)
-        if number:
-            self._show_stored(number - 1)
-
-    def _show_stored(self, index: int) -> None:
         run = Run(self._subject.path)
-        self._show(lambda: run.shot(index))
+        if number:
+            self._show(lambda: run.shot(number - 1))
 
     def _show(self, fetch: Callable[[], Shot]) -> None:
         if fetch is not self._on_show:

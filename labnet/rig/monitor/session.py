@@ -10,7 +10,8 @@ import numpy as np
 
 from labnet.campaign import Calibration, Campaign
 from labnet.errors import InputError, did_you_mean
-from labnet.model.shot import Shot, ShotPlan
+from labnet.model.shot import Shot, ShotPlan, Trace
+from labnet.rig.firing import OnSamples
 from labnet.rig.monitor.history import History
 from labnet.rig.rig import Rig, open_rig
 
@@ -71,30 +72,40 @@ class Monitor:
         for node in amounts.keys() - set(nodes):
             raise InputError(f'There is no node "{node}". {did_you_mean(node, nodes)}')
         stepping = self.stepping if step is None else step
-        self.history.interrupt(started := self.seconds)
+        self.history.interrupt(self.seconds)
         shot = self.rig.shoot(
             next(self._indices),
             ShotPlan(steps=amounts) if stepping else ShotPlan(impulses=amounts),
             interval=interval or self.interval,
             samples=samples or self.samples,
             width=width,
+            on_samples=self._charter((interval or self.interval) * (samples or self.samples)),
         )
-        self._chart(shot, started)
+        self.history.interrupt(self.seconds)
         self.rig.make_safe()
         # No next shot may come to reset the nodes, and integrators would run past their limits.
         if self.rig.reset_method in ("line", "rts"):
             self.reset()
         return shot
 
-    def _chart(self, shot: Shot, started: float) -> None:
-        """Put the shot that has just ended into the history, on one sensor's times."""
-        times = next(iter(shot.traces.values())).times
-        times = times[:: 1 + len(times) // _MOST_CHARTED]
-        rows = [np.interp(times, trace.times, trace.values) for trace in shot.traces.values()]
-        now = self.seconds
-        for at, *values in zip(np.maximum(times - times[-1] + now, started), *rows, strict=True):
-            self.history.add(at, dict(zip(shot.traces, values, strict=True)))
-        self.history.interrupt(now)
+    def _charter(self, horizon: float) -> OnSamples:
+        """What puts a shot's samples into the history as they arrive, on one sensor's times."""
+        started, charted = self.seconds, -1.0
+
+        def chart(traces: Mapping[str, Trace]) -> None:
+            nonlocal started, charted
+            if len(traces) < len(self.history.nodes):
+                return
+            times = min((trace.times for trace in traces.values()), key=lambda times: times[-1])
+            # The first sample of each slice of the horizon, so that a long shot is thinned.
+            slices, first = np.unique(times // (horizon / _MOST_CHARTED), return_index=True)
+            new, now = times[first[slices > charted]], self.seconds
+            rows = [np.interp(new, trace.times, trace.values) for trace in traces.values()]
+            for at, *values in zip(np.maximum(new - times[-1] + now, started), *rows, strict=True):
+                self.history.add(at, dict(zip(traces, values, strict=True)))
+            started, charted = now, slices[-1]
+
+        return chart
 
 
 @contextmanager
