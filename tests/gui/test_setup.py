@@ -347,6 +347,7 @@ def test_renaming_a_node_renames_it_in_the_calibrations():
             {"Calibrate"},
         ),
         ("Lower experiment.amplitude, or the `scale`.", "Lower Amplitude, or the Scale.", set()),
+        ("devices.pico.watchdog: too low.", 'Device "pico", watchdog: too low.', set()),
         ('[devices."my board"] is mute.', '"my board" is mute.', set()),
     ],
 )

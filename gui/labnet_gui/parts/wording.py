@@ -29,6 +29,8 @@ _FIELDS = {
     "experiment.shots": "Shots per stage",
     "experiment.target": "Target error",
     "experiment.max_time": "Time limit",
+    "network.dictionary": "Dictionary",
+    "simulation.edges:": "True function:",
     "network.measured": "Measured",
     "reset.method": "the reset's Method",
     "reset.tolerance": "the reset's Tolerance",
@@ -51,6 +53,8 @@ def in_window_words(text: str) -> str:
     for pattern, words, _ in _COMMANDS:
         text = re.sub(pattern, words, text)
     text = re.sub(r'\[devices\.("?)([^]]*)\1\]', r'"\2"', text)
+    text = re.sub(r'^devices\.("?)(.+?)\1\.(\w+)\S*: ', r'Device "\2", \3: ', text)
+    text = re.sub(r"^devices: ", "Devices: ", text)
     return _FIELD.sub(lambda found: _FIELDS[found[0]], text)
 
 
