@@ -116,7 +116,7 @@ def split_unit(heading: str) -> tuple[str, str]:
         if ":" in found[2] and (inner := split_unit(found[1]))[1]:  # "Temp, °C (S/N: 1234)"
             return inner
         return found[1], found[2]
-    if re.fullmatch(r"(.*\s)?[A-H]", heading) and " in " not in heading:  # a lettered channel
+    if re.fullmatch(r"(.*\s)?[A-H]|T", heading) and " in " not in heading:  # a letter as a name
         return heading, ""
     if is_unit(heading):
         return "", heading

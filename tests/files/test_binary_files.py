@@ -88,7 +88,12 @@ def test_an_export_comes_back_whole(tmp_path, suffix):
     )
     doses = {"1": (Pulse(2, 0.5), Pulse(3, 0.5, 0.25), Pulse(-1, 0.75))}
     shots = [
-        Shot(0, {"1": Pulse(0.5, np.nan)}, {"2": trace}, {"2": HeldInput(times[1:2], times[2:])}),
+        Shot(
+            0,
+            {"1": Pulse(0.5, np.nan, 0.1, 0.02)},
+            {"2": trace},
+            {"2": HeldInput(times[1:2], times[2:], 0.03)},
+        ),
         Shot(1, {"2": Pulse(np.nan)}, {"2": Trace(times, times)}, doses=doses),
     ]
     run = create_run(tmp_path / "run.labnet", PAIR, shots)
@@ -100,8 +105,10 @@ def test_an_export_comes_back_whole(tmp_path, suffix):
 
     def contents(shot):
         t = shot.traces["2"]
-        pulses = {node: (p.area, p.start + 0, p.width) for node, p in shot.pulses.items()}
-        inputs = {node: (held.times, held.levels) for node, held in shot.inputs.items()}
+        pulses = {node: (p.area, p.start + 0, p.width, p.jitter) for node, p in shot.pulses.items()}
+        inputs = {
+            node: (held.times, held.levels, held.jitter) for node, held in shot.inputs.items()
+        }
         return (
             pulses,
             inputs,

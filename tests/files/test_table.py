@@ -26,6 +26,8 @@ VARIANTS = {
     "quoted": "\n".join('"' + row.replace(";", '","') + '"' for row in COMMAS.split()),
     "milliseconds": CLEAN.replace("time", "time [ms]").replace("0.4", "400"),
     "units row": CLEAN.replace("y:3\n", "y:3\n,ms,V,V\n").replace("0.4", "400"),
+    "dashes for units": CLEAN.replace("y:3\n", "y:3\n-,-,-,-\n"),
+    "t": CLEAN.replace("time", "T"),
     "thousands": COMMAS.replace("1234,5", "1.234,5"),
     "typography": CLEAN.replace("-", "−").replace("−1,\n", "−1,#N/A\n"),
     "merged cells": CLEAN.replace("1,0.4,0.5", ",0.4,").replace("\n", ",\r"),

@@ -114,7 +114,9 @@ def _exported(arrays: Mapping[str, Any]) -> Iterator[Cells]:
             table = np.reshape(arrays[kind], (len(shot), len(names(key))))
             for node, values in zip(names(key), table.T, strict=True):
                 yield column_of((f"{kind}:{node}",), values)
-    for kind in filter(arrays.__contains__, ("x0", "start", "width", "aperture", "jitter")):
+    for kind in filter(
+        arrays.__contains__, ("x0", "start", "width", "timing", "aperture", "jitter")
+    ):
         nodes = names("measured" if kind in ("aperture", "jitter") else "nodes")
         for node, values in zip(nodes, np.reshape(arrays[kind], (-1, len(nodes))).T, strict=True):
             texts = np.array([repr(v) if v == v else "?" for v in values.tolist()], dtype=object)

@@ -9,7 +9,7 @@ from labnet.formats.cells.numbers import is_number, is_reading, tidy
 from labnet.formats.cells.settings import Row, Settings, squeeze
 from labnet.formats.cells.sheet import Kinds, Source, is_header
 from labnet.formats.clock import FORMAT_NOTE, is_clock, without_clocks
-from labnet.formats.units import is_unit, seconds_in, split_unit
+from labnet.formats.units import base_of, is_unit, seconds_in, split_unit
 
 SEQUENCE = r"s[eé]quen[cz][ea]?|secuencia"  # stands in a row of units, above a column of counts
 _DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -17,7 +17,9 @@ _RUN = 3  # this many rows of numbers on end are samples, not settings
 # What a logger puts below the units.
 _TYPE = r"(?i)(float|double|real|u?int|smp|avg|min|max|tot|std|tm[nx])?\d*"
 # A terminal's own stamp before each line, as in "10:15:00.123 -> " or "[10:15:00] ".
-_STAMP = re.compile(r"^\[?((?:[-\d/.]{8,10} )?\d\d?:\d\d:[\d.]+)(?:\] |\]? ?-> ?)", re.MULTILINE)
+_STAMP = re.compile(
+    r"^(\"?)\[?((?:[-\d/.]{8,10} )?\d\d?:\d\d:[\d.]+)(?:\] |\]? ?-> ?)", re.MULTILINE
+)
 _SETTING = re.compile(r"[^(:=]*(\([^)]*\))? ?(=|: ) ?[-+.]?\d")  # as in "gain=2"
 _TELLING = {"shot", "x0", "u", "dose"}  # no instrument heads a column so
 _MAY_END_EARLY = ("", "y", "channel", "value", "flag", "sd", "dose", "duration")
@@ -49,7 +51,7 @@ class Layout:
 
     def unstamped(self, text: str) -> str:
         """With a terminal's stamps as a column like any other."""
-        return _STAMP.sub(rf"\1{self.delimiter}", text) if self.is_stamped else text
+        return _STAMP.sub(rf"\2{self.delimiter}\1", text) if self.is_stamped else text
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
@@ -58,6 +60,11 @@ def split_line(line: str, delimiter: str) -> list[str]:
         line = line.strip() if delimiter == " " else line.strip("\n")
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return line.split() if delimiter == " " else line.rstrip("\n").split(delimiter)
+
+
+def is_rule(cells: list[str]) -> bool:
+    """A row of dashes, as under a header or in place of its units."""
+    return not "".join(cells).strip("-= ")
 
 
 def find_layout(lines: list[str], source: Source, kinds: Kinds | None, delimiter: str) -> Layout:
@@ -122,7 +129,7 @@ def _units_row(cells: list[str], key: int | None) -> list[str]:
 
 def _by_structure(lines: list[str], source: Source, delimiter: str) -> Layout:
     is_stamped = 2 * sum(bool(_STAMP.match(line)) for line in lines) > len(lines)
-    delimiter = delimiter or _delimiter([_STAMP.sub("", line) for line in lines])
+    delimiter = delimiter or _delimiter([_STAMP.sub(r"\1", line) for line in lines])
     layout = Layout(delimiter, None, is_stamped=is_stamped)
     rows = [
         (number, cells)
@@ -154,7 +161,8 @@ def _by_structure(lines: list[str], source: Source, delimiter: str) -> Layout:
     ]
     width = max(at for cells in plain for at, cell in enumerate(cells) if cell) + 1
     layout = replace(layout, line=rows[start][0], width=width, needed=numeric[-1] + 1)
-    headings = _heading_rows(rows[:start], numeric, layout, rows[start][1], source)
+    above = [row for row in rows[:start] if not is_rule(row[1])]
+    headings = _heading_rows(above, numeric, layout, rows[start][1], source)
     return replace(layout, headings=headings, settings=Settings.from_rows(rows[:start], beside))
 
 
@@ -190,7 +198,9 @@ def _start(rows: list[Row], layout: Layout, source: Source) -> int:
     key, above = layout.key or 0, rows[start - 1][1]
     if start > 1 and any(map(is_number, above[key : len(rows[start][1])])):
         name, unit = split_unit("".join(rows[start - 2][1][key : key + 1]))
-        if (seconds_in(unit) or squeeze(name) in ("time", "sequence")) and not is_clock(above[0]):
+        if (
+            seconds_in(unit) or squeeze(name) in ("t", "time", "timestamp", "sequence")
+        ) and not is_clock(above[0]):
             raise source.error(rows[start - 1][0], "this first sample is damaged. Mend it.")
     return start
 
@@ -216,9 +226,11 @@ def _heading_rows(
         if is_title or has_values or is_settings or squeeze(cells[0]).endswith(("unit", "units")):
             break
         if layout.delimiter == " " and len(cells) != len(sample):
-            if len(cells) < len(sample) or any(is_unit(split_unit(c)[1]) for c in cells[1:]):
+            if any(_scales(split_unit(cell)[1]) for cell in cells[len(cells) > len(sample) :]):
                 message = "spaces do not show which heading is whose. Put tabs or commas between."
                 raise source.error(number, message)
+            if len(cells) < len(sample):
+                break
         elif not found and layout.delimiter == "," and len(cells) < layout.needed:
             raise source.error(
                 layout.line,
@@ -230,6 +242,10 @@ def _heading_rows(
         if all(name and not re.fullmatch(SEQUENCE, squeeze(name)) for name in names):
             break
     return [found[0], list(map(_as_unit, found[1]))] if len(found) == 2 else found
+
+
+def _scales(unit: str) -> bool:
+    return (seconds_in(unit) or (base_of(unit) or (1, ""))[0]) != 1
 
 
 def _rejoined(words: list[str]) -> list[str]:
@@ -255,7 +271,7 @@ def _spaced_headings(words: list[str], sample: list[str]) -> list[str]:
 def _as_unit(cell: str) -> str:
     """In a row of units, "C" and "mg/m3" are units too, though "Value" and "CH1" are not."""
     is_short = re.fullmatch(r"[^\W\d]{1,3}|[^()[\]]*[/%°^].*", cell)
-    return f"({cell})" if is_short and not is_unit(cell) else cell
+    return f"({cell})" if is_short and not split_unit(cell)[1] else cell
 
 
 def _leading_number(cells: list[str]) -> int | None:

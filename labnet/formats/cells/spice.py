@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from labnet.campaign.text import read_text
+from labnet.campaign.text import open_text
 from labnet.errors import InputError
 from labnet.formats.cells.sheet import MAX_BYTES, Cells, Sheet, Source
 from labnet.model.shot import Floats
@@ -26,6 +26,7 @@ _PAGE = re.compile(r"(?im)^Index +time +(\S.*)$")
 def read(path: Path, start: bytes) -> dict[str, Callable[[], Sheet]]:
     """Nothing, if the file's first bytes are not SPICE's."""
     text = start.replace(b"\0", b"").decode("latin-1").lstrip("\xff\xfe\xef\xbb\xbf")
+    text = re.sub("\r\n?", "\n", text)
     if text.startswith("Title:") and "No. Variables:" in text:
         runs = list(_raw(path))
     elif re.search(r"(?im)^-{20,}\s+Index +time ", text):
@@ -88,9 +89,14 @@ def _unpack(data: bytes, types: list[str], count: int, by_column: bool) -> Float
     return np.column_stack([records[name].ravel().real for name, *_ in fields]).astype(float)
 
 
+def _text(path: Path) -> str:
+    with open_text(path, limit=MAX_BYTES) as file:
+        return file.read()
+
+
 def _printed(path: Path) -> Iterator[Run]:
     """Each page repeats the header, and columns that do not fit follow as another table."""
-    text = read_text(path, limit=MAX_BYTES).replace("\f", "\n")
+    text = _text(path).replace("\f", "\n")
     tables: list[tuple[list[str], list[list[str]]]] = []
     for page, following in pairwise([*_PAGE.finditer(text), None]):
         assert page is not None
@@ -116,7 +122,7 @@ def _printed(path: Path) -> Iterator[Run]:
 
 
 def _stepped(path: Path) -> Iterator[Run]:
-    header, *steps = re.split(r"(?m)^Step Information:.*", read_text(path, limit=MAX_BYTES))
+    header, *steps = re.split(r"(?m)^Step Information:.*", _text(path))
     names = header.split()
     for step in steps:
         rows = np.array([line.split() for line in step.strip().split("\n")], float)

@@ -12,7 +12,7 @@ from typing import Literal, TextIO
 
 import numpy as np
 
-from labnet.formats.cells.layout import Layout, find_layout
+from labnet.formats.cells.layout import Layout, find_layout, is_rule
 from labnet.formats.cells.numbers import is_number, tidy, to_float
 from labnet.formats.cells.settings import Row
 from labnet.formats.cells.sheet import Cells, Kinds, Sheet, Source
@@ -169,7 +169,7 @@ def _in_table(line: int, cells: list[str], layout: Layout, source: Source) -> Ve
         return "sample"
     cells = [tidy(cell) for cell in cells]
     filled = [cell for cell in cells if cell]
-    if not filled or cells == layout.headings[0]:
+    if is_rule(cells) or cells == layout.headings[0]:
         return "blank"
     if cells[0].startswith("#") and not (len(cells) >= width and is_number(cells[0][1:])):
         return "blank"

@@ -244,11 +244,17 @@ def _check_complete(
             for at in free
         ]
         wanted = ", ".join(f"y:{node}" for node in words.measured)
+        used = {meaning.said for meaning in meanings.values()}
+        lost = [
+            heading
+            for heading, m in words.said.items()
+            if m.column.kind == "y" and heading not in used
+        ]
         raise sheet.header_error(
             f"no column is known to hold a measured node's samples ({wanted}). Say which does, "
             f'as in --column "{(titles or ["HEADING"])[-1]}=y:{words.measured[-1]}".'
-            + f" The columns of numbers are: {', '.join(titles[:20])}."
-            * bool(titles)
+            + "".join(f' No column with samples is headed "{heading}".' for heading in lost)
+            + f" The columns of numbers are: {', '.join(titles[:20])}." * bool(titles)
         )
 
 
@@ -270,6 +276,7 @@ def _unit_cells(sheet: Sheet, at: int, values: Floats, column: Column, declared:
     if not cells or not re.fullmatch(r"units?|einheit|unité", squeeze(cells.name)):
         return ""
     codes, texts = cells.labels()
+    texts = [" ".join(text.split()) for text in texts]
     rows = np.flatnonzero(~np.isnan(values))
     units = list(dict.fromkeys(filter(None, (texts[code] for code in np.unique(codes[rows])))))
     if len(units) > 1:

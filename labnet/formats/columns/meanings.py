@@ -15,7 +15,7 @@ from labnet.formats.cells.sheet import Sheet
 from labnet.formats.units import split_unit
 
 OF_SENSOR = ("aperture", "jitter")  # named as in `Trace`
-SETTINGS = ("x0", "start", "width", *OF_SENSOR)  # which hold for a whole shot
+SETTINGS = ("x0", "start", "width", "timing", *OF_SENSOR)  # which hold for a whole shot
 BY_NODE = ("x0", "u", "y", *SETTINGS[1:], "sd", "dose", "duration")
 PLAIN = ("shot", "time", "file", "flag", "node", "value", "sd", "date", "fraction", "ignore")
 TIME_WORDS = (  # matches squeezed text

@@ -11,7 +11,7 @@ from labnet.model.shot import Floats
 
 OVERLOAD = 9.9e37 * (1 - 1e-6)  # what SCPI instruments give for a reading out of range
 _VALUE_UNIT = r"(vertical|y|v|voltage|value|data|amplitude)units?(label)?"
-_LENGTHS = ("start", "width", *OF_SENSOR, "duration")
+_LENGTHS = ("start", "width", "timing", *OF_SENSOR, "duration")
 
 
 class Scale(NamedTuple):

@@ -24,7 +24,7 @@ _STEP = (
     r"abtastintervall|intervalle?(déchantillonnage)?|intervalo"
 )
 _RATE = r"(sampl(e|ing)|scan)(rate|frequency)|fs|abtastrate|fréquencedéchantillonnage"
-_FRACTION = r"(frac(tion(al)?)?|sub)(of)?a?(s|secs?|seconds?)?"
+_FRACTION = r"(frac(tion(al)?)?|sub)(of)?a?(s|secs?|seconds?)"
 _RATE_PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 DAY_WORDS = r"date|day|datum|tag|jour|fecha"
 
@@ -78,10 +78,10 @@ def find_time_columns(sheet: Sheet, meanings: Mapping[int, Meaning]) -> TimeColu
     first = next((at for at, cells in sheet.columns.items() if cells.content == "numbers"), None)
     times = [at for at in numeric if _is_time(sheet, at, units[at], at == first)]
     times = times or _by_unit(sheet, numeric, units)
-    if first in numeric and len(sheet.columns) > 1 and _counts(sheet, first):
+    if first in numeric and len(sheet.columns) > 1:
         is_index = _is_named(sheet, first, _INDEX) and not seconds_in(units[first])
-        times = [at for at in times if at != first or not is_index]
-        if is_index or not (first in times or clocks):
+        if (is_index or not (first in times or clocks)) and _counts(sheet, first, is_index):
+            times = [at for at in times if at != first]
             found = replace(found, index=first)
     if times or clocks or first not in numeric or found.index is not None:
         return replace(found, times=tuple(times or clocks))
@@ -92,9 +92,10 @@ def find_time_columns(sheet: Sheet, meanings: Mapping[int, Meaning]) -> TimeColu
     if step := stated_step(sheet, first):
         steps = np.diff(values)
         is_time = steps.size and np.isclose([steps.mean(), np.median(steps)], step, 0.02, 0).any()
-        return replace(found, times=tuple(copies)) if is_time or _is_even(values) else found
-    is_unnamed = squeeze(sheet.columns[first].name) in ("", "x")
-    if is_unnamed and (_is_even(values) or len(copies) > 1):
+        if is_time:
+            return replace(found, times=tuple(copies))
+    is_unnamed = squeeze(sheet.columns[first].name) in ("", "x", "source")
+    if len(copies) > 1 or (is_unnamed and _is_even(values)):
         return replace(found, times=tuple(copies), is_assumed=True)
     return found
 
@@ -113,23 +114,25 @@ def _clocks(sheet: Sheet, kinds: Mapping[int, str], units: Mapping[int, str]) ->
     dates = [at for at in dates if columns[at].content != "nothing"]
     bare = [at for at in timed if not has_date(columns[at].first)]
     timed = [at for at in timed if not (bare and at in dates)]  # a date, written with 00:00:00
+    fractions = [at for at in columns if kinds[at] == "fraction"]
+    fractions += [at for at in columns if not kinds[at] and _is_named(sheet, at, _FRACTION)]
     clocks = {}
     for at in timed or [at for at in dates if columns[at].content == "clock"]:
         date = min(dates, key=lambda d: abs(d - at), default=None) if at in bare else None
         has_half = at + 1 in columns and squeeze(columns[at + 1].first) in ("am", "pm")
         clock = Clock(at, date, at + 1 if has_half else None)
-        after = next((p for p in columns if kinds[p] == "fraction"), at + 1 + has_half)
+        after = next(iter(fractions), at + 1 + has_half)
         if after in columns and not has_fraction(columns[at].first):
             scale = seconds_in(units[after]) or 1.0
             if kinds[after] == "fraction" or (
-                not kinds[after] and _is_fraction(sheet, after, scale)
+                not kinds[after] and _is_fraction(sheet, after, at, scale)
             ):
                 clock = replace(clock, fraction=after, fraction_scale=scale)
         clocks[at] = clock
     return clocks
 
 
-def _is_fraction(sheet: Sheet, at: int, scale: float) -> bool:
+def _is_fraction(sheet: Sheet, at: int, clock: int, scale: float) -> bool:
     """Under "Fractional seconds"; or under a bare "ms", if it does not just count up."""
     cells = sheet.columns[at]
     is_named = _is_named(sheet, at, _FRACTION)
@@ -138,7 +141,7 @@ def _is_fraction(sheet: Sheet, at: int, scale: float) -> bool:
     ):
         return False
     values = read_numbers(sheet, at) * scale
-    ticks = len(sheet.columns[at - 1].labels()[1])  # how many times the clock shows
+    ticks = len(sheet.columns[clock].labels()[1])  # how many times the clock shows
     counts_up = np.all(np.diff(values) > 0) and ticks == 2
     return bool(np.all((values >= 0) & (values < 1))) and (is_named or not counts_up)
 
@@ -156,8 +159,8 @@ def _is_time(sheet: Sheet, at: int, unit: str, is_first: bool) -> bool:
 def _by_unit(sheet: Sheet, numeric: list[int], units: Mapping[int, str]) -> list[int]:
     """The first in a unit of time, unless the time is spread over Hour, Minute and the like."""
     timed = [at for at in numeric if seconds_in(units[at])]
-    bare = {seconds_in(units[at]) for at in timed if not split_unit(sheet.columns[at].name)[0]}
-    return timed[:1] if len(bare) < 2 else []
+    bare = [at for at in timed if not split_unit(sheet.columns[at].name)[0]]
+    return [] if any(at + 1 in bare and units[at] != units[at + 1] for at in bare) else timed[:1]
 
 
 def _is_named(sheet: Sheet, at: int, pattern: str) -> bool:
@@ -165,10 +168,12 @@ def _is_named(sheet: Sheet, at: int, pattern: str) -> bool:
     return any(re.fullmatch(pattern, squeeze(name)) for name in names)
 
 
-def _counts(sheet: Sheet, at: int) -> bool:
+def _counts(sheet: Sheet, at: int, may_skip: bool) -> bool:
+    """Whether it counts the samples. Under a heading that says so, it may have lost a few."""
     if not re.fullmatch(r"\d+([.,]0*)?([eE].*)?", sheet.columns[at].first.lstrip("+-")):
         return False
-    return bool(np.all(np.diff(read_numbers(sheet, at, ["*"])) == 1))
+    steps = np.diff(read_numbers(sheet, at, ["*"]))
+    return bool(np.all(steps == 1) or (may_skip and 2 * np.sum(steps == 1) >= len(steps)))
 
 
 def _is_copy(sheet: Sheet, at: int, first: int) -> bool:

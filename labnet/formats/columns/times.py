@@ -47,7 +47,12 @@ def read_times(
     if at is None:
         return _counted(sheet, found, channel)
     if at in found.clocks:
-        return _from_clock(sheet, found, at, shots, options)
+        times = _from_clock(sheet, found, at, shots, options)
+        step = None if found.is_said else stated_step(sheet, channel)
+        if step and not np.diff(times.seconds).all():  # the stated interval is finer
+            apart = abs(np.ptp(times.seconds) - step * (len(sheet.lines) - 1))
+            return _counted(sheet, found, channel) if apart <= _tick(sheet, at) else times
+        return times
     times = _from_numbers(sheet, found, at, shots, options)
     if found.is_assumed and not found.units[at]:
         message = (
@@ -87,10 +92,12 @@ def _counted(sheet: Sheet, found: TimeColumns, channel: int) -> Times:
         )
     counts = np.arange(len(sheet.lines), dtype=float)
     start, note = stated_seconds(sheet, _START, channel), f"a row every {step:g} s"
+    if found.index is not None:
+        counts = read_numbers(sheet, found.index)
+        counts -= counts[0] * (start is None)
     if start is None:
         message = "the file gives no start time, so this first sample was taken as t = 0."
         return Times(step * counts, "the settings", note, warnings=(sheet.warning(0, message),))
-    counts = counts if found.index is None else read_numbers(sheet, found.index)
     return Times(start + step * counts, "the settings", note)
 
 
@@ -215,6 +222,11 @@ def _seconds(sheet: Sheet, at: int, unit: str, values: Floats) -> float:
     )
 
 
+def _tick(sheet: Sheet, clock: int) -> float:
+    """The most by which a clock's reading may be rounded."""
+    return {0: DAY, 1: 60.0}.get(sheet.columns[clock].first.count(":"), 1.0)
+
+
 def _checked(
     sheet: Sheet, found: TimeColumns, at: int, times: Times, shots: list[Indices], options: Options
 ) -> Times:
@@ -230,9 +242,8 @@ def _checked(
     rows = rows[~np.isnan(shown[rows] + times.seconds[rows])]
     if not rows.size or not np.ptp(shown[rows]):
         return times
-    tick = {0: DAY, 1: 60.0}.get(sheet.columns[clock].first.count(":"), 1.0)
     by_clock, by_column = np.ptp(shown[rows]), np.ptp(times.seconds[rows])
-    if abs(by_clock - by_column) <= tick + 0.05 * by_clock:
+    if abs(by_clock - by_column) <= _tick(sheet, clock) + 0.05 * by_clock:
         return times
     title = sheet.title(at)
     message = (

@@ -38,7 +38,7 @@ def read_setting(sheet: Sheet, at: int, column: Column, missing: Sequence[str]) 
     """For a column that repeats itself, and so needs each text read only once."""
     codes, texts = sheet.columns[at].labels()
     may_be_unknown = column.kind in ("x0", "start")
-    is_length = column.kind in ("width", *OF_SENSOR)
+    is_length = column.kind in ("width", "timing", *OF_SENSOR)
     values = np.full(len(texts), np.nan)
     for code, text in enumerate(texts):
         if text == "?" and may_be_unknown:

@@ -4,7 +4,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from labnet.formats.columns.meanings import OF_SENSOR, Column
+from labnet.formats.columns.meanings import OF_SENSOR, SETTINGS, Column
 from labnet.formats.exports.summary import warnings_of
 from labnet.formats.table.writer import setting, shot_rows
 from labnet.identification.result import Result
@@ -50,7 +50,7 @@ def _shots(run: Run) -> dict[str, Any]:
             [setting(shot, Column(kind, node)) for shot in shots for node in nodes],
             (len(shots), len(nodes)),
         )
-        for kind in ("x0", "start", "width", *OF_SENSOR)
+        for kind in SETTINGS
         for nodes in [network.measured if kind in OF_SENSOR else network.nodes]
     }
     return by_shot | {

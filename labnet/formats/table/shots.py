@@ -20,7 +20,11 @@ def build_shot(
 ) -> tuple[Shot, dict[str, str]]:
     """And its warnings by kind. `width` is that of a pulse for which the table gives none."""
     series = _counted_from_start(draft, from_start)
-    inputs = {c.node: _held(found) for c, found in series.items() if c.kind == "u"}
+    inputs = {
+        c.node: _held(found, _length(draft, "timing", c.node))
+        for c, found in series.items()
+        if c.kind == "u"
+    }
     inputs = {node: held for node, held in inputs.items() if held.times.size}
     doses = {c.node: _doses(draft, c.node, series) for c in series if c.kind == "dose"}
     doses = {node: each for node, each in doses.items() if each}
@@ -60,6 +64,12 @@ def _counted_from_start(draft: Draft, from_start: bool) -> Mapping[Column, Serie
     return series
 
 
+def _length(draft: Draft, kind: str, node: str) -> float:
+    """A setting in seconds, which is 0 unless it is given."""
+    value = draft.settings.get(Column(kind, node), 0.0)
+    return 0.0 if math.isnan(value) else value
+
+
 def _pulses(draft: Draft, usual_width: float) -> Iterator[tuple[str, Pulse]]:
     for column in draft.settings:
         if column.kind in ("start", "width") and Column("x0", column.node) not in draft.settings:
@@ -69,21 +79,22 @@ def _pulses(draft: Draft, usual_width: float) -> Iterator[tuple[str, Pulse]]:
     for node, area in ((c.node, value) for c, value in given.items() if c.kind == "x0"):
         start, width = given.get(Column("start", node)), given.get(Column("width", node))
         lag = math.nan if start == UNKNOWN else start
+        jitter = _length(draft, "timing", node)
         if area == UNKNOWN:
-            yield node, Pulse(math.nan, lag or 0.0, width or 0.0)
+            yield node, Pulse(math.nan, lag or 0.0, width or 0.0, jitter)
         elif area or ((lag or width) and (start != UNKNOWN)):
             width = usual_width if width is None else width
-            yield node, Pulse(area, 0.0 - width if lag is None else lag, width)
+            yield node, Pulse(area, 0.0 - width if lag is None else lag, width, jitter)
 
 
-def _held(series: Series) -> HeldInput:
+def _held(series: Series, jitter: float) -> HeldInput:
     """The input's changes. What came before t = 0 is already in the state at t = 0."""
     given = ~np.isnan(series.values)
     times, levels = np.maximum(series.times[given], 0), series.values[given]
     last = np.diff(times, append=np.inf) > 0
     times, levels = times[last], levels[last]
     changes = np.diff(levels, prepend=0) != 0
-    return HeldInput(times[changes], levels[changes])
+    return HeldInput(times[changes], levels[changes], jitter)
 
 
 def _doses(draft: Draft, node: str, series: Mapping[Column, Series]) -> tuple[Pulse, ...]:
@@ -128,8 +139,7 @@ def _traces(
                 overloaded &= ~mask
             flags["overload"] = flags.get("overload", False) | overloaded
         marked = {why: np.flatnonzero(mask) for why, mask in flags.items() if mask.any()}
-        given = (draft.settings.get(Column(kind, column.node), 0.0) for kind in OF_SENSOR)
-        aperture, jitter = (0.0 if math.isnan(value) else value for value in given)
+        aperture, jitter = (_length(draft, kind, column.node) for kind in OF_SENSOR)
         sd = _beside(draft, Column("sd", column.node), column, series)
         sd = None if sd is None or np.isnan(sd[kept]).all() else sd[kept]
         yield column.node, Trace(times[kept], values[kept], aperture, marked, jitter=jitter, sd=sd)

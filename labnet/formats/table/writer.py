@@ -23,6 +23,8 @@ def table_columns(campaign: Campaign, shots: Iterable[Shot]) -> tuple[list[Colum
     for shot in shots:
         count += 1
         used.update(Column("u", node) for node in shot.inputs)
+        timings = (Column("timing", node) for node in (*shot.pulses, *shot.inputs))
+        used.update(column for column in timings if setting(shot, column))
         for node, doses in shot.doses.items():
             used.add(Column("dose", node))
             if any(dose.width for dose in doses):
@@ -70,6 +72,8 @@ def setting(shot: Shot, column: Column) -> float:
         trace = shot.traces.get(column.node)
         return float(getattr(trace, column.kind)) if trace else 0.0
     pulse = shot.pulses.get(column.node, Pulse(0.0))
+    if column.kind == "timing":
+        return float(max(pulse.jitter, shot.inputs.get(column.node, pulse).jitter))
     values = {"x0": pulse.area, "start": pulse.start, "width": pulse.width, "u": 0}
     return float(values.get(column.kind, math.nan))
 
