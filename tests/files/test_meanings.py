@@ -246,6 +246,23 @@ def test_headings_that_are_the_nodes_names(read):
     assert table.shots[0].doses == {"gut": (Pulse(1, 0), Pulse(5, 120))}
 
 
+@pytest.mark.parametrize(
+    ("rows", "warning"),
+    [
+        ("0,5,0\n1,5,1\n2,5,2", "a dose in every row"),
+        ("0,5,0\n0,5,1\n2,,2", "one dose in several rows"),
+        ("0,5,0\n1,5,1\n2,,2", "counts as taken after it"),
+    ],
+)
+def test_doubtful_doses_are_pointed_out(read, rows, warning):
+    assert warning in read(f"time,dose:2,y:2\n{rows}\n").warnings[0]
+
+
+def test_a_recordings_own_unit_beats_its_lists(saved):
+    saved("Vertical Units,mV\nTime (s),CH1\n0,500\n1,250\n", "r.csv")
+    assert samples(read_table(saved("file,y:2 (V)\nr.csv,1\n"), PAIR)) == [([0, 1], [0.5, 0.25])]
+
+
 def test_an_unknown_lag(read):
     [shot] = read("time,x0:1,start:1,y:2\n0,2,?,0\n").shots
     assert shot.pulses["1"].area == 2 and np.isnan(shot.pulses["1"].start)

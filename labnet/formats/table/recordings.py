@@ -17,6 +17,7 @@ from labnet.formats.cells.settings import squeeze
 from labnet.formats.cells.sheet import Sheet
 from labnet.formats.columns.fields import Columns, Context, Field, channels_of, read_field, timer
 from labnet.formats.columns.meanings import Column, Meaning, bare_channel, fold, names_of
+from labnet.formats.columns.scales import channel_unit
 from labnet.formats.columns.time_columns import find_time_columns
 from labnet.formats.columns.times import Times
 from labnet.formats.columns.values import check_marks
@@ -46,8 +47,9 @@ class Recording:
         """A channel as the readings of a node, and any warnings."""
         sheet = self.sheet
         at, doubt = self._find(name)
-        unit = self.meanings[at].unit if at in self.meanings else sheet.columns[at].unit
-        meaning = meaning._replace(unit=unit or meaning.unit)
+        told = self.meanings[at].unit if at in self.meanings else ""
+        own = channel_unit(sheet, at, self._channels.index(at))
+        meaning = meaning._replace(unit=told or own or meaning.unit)
         times = self._times(at)
         field = replace(read_field(sheet, at, meaning, self._channels, self._context), times=times)
         if np.isnan(field.values).all():

@@ -163,6 +163,8 @@ def _notes(draft: Draft, series: Mapping[Column, Series], shot: Shot) -> Iterato
                 f'"dose:{node}" gives a dose in every row. '
                 f'If it is the shot\'s one dose, make it "x0:{node}".',
             )
+        if len(set(doses)) < len(doses):
+            yield "twice", f'"dose:{node}" gives one dose in several rows. Each of them was added.'
         trace = shot.traces.get(node)
         jumps = [dose.start for dose in doses if dose.start and not dose.width]
         if trace and np.isin(jumps, trace.times[trace.usable]).any():
