@@ -19,6 +19,7 @@ _LONGER = {
     3600.0: r"h|hrs?|hours?|std|stunden?|heures?|horas?",
     86400.0: r"d|days?|tage?|jours?",
     604800.0: r"wks?|weeks?",
+    31557600.0: r"yrs?|years?",  # of 365.25 days
 }
 _BASES = {
     "V": r"(?i:v(?:dc|ac|rms|pp)?|volts?|voltios?)",

@@ -148,6 +148,9 @@ def read_back(seed, folder, layout, clock):
         if order := CLOCKS[clock][2]:
             assert f"--dates {order}" in str(refusal)
             said["dates"] = order
+        elif clock == "three columns":
+            assert "ms=fraction" in str(refusal)
+            said["columns"] = said.get("columns", {}) | {"ms": "fraction"}
         else:
             assert clock == "spreadsheet" and "time=time (spreadsheet)" in str(refusal), refusal
             said["columns"] = said.get("columns", {}) | {"time": "time (spreadsheet)"}

@@ -89,6 +89,8 @@ QUESTIONS = [
     ("Level\n0\n0.5\n1\n", "--interval", {"interval": "20 ms"}, 0.02),
     (logged("Clock,Time", "10:00:00,0", "10:00:02,2000"), "Time=time (ms)", {"columns": {"Time": "time (ms)"}}, 2),
     (logged("Clock,Period (ms)", "10:00:00,5", "10:00:09,6"), "Clock=time", {"columns": {"Clock": "time", "Level": "y:2"}}, 9),
+    (logged("Time,ms", "10:00:00,0", "10:00:01,500"), "ms=fraction", {"columns": {"ms": "fraction"}}, 1.5),
+    (logged("Time,ms", "10:00:00,0", "10:00:01,500"), "ms=time", {"columns": {"ms": "time"}}, 0.5),
     (logged("Time", "10:00:00", "10:00:00"), "--interval", {"interval": 0.25}, 0.25),
 ]  # fmt: skip
 
@@ -119,6 +121,8 @@ def test_what_the_file_cannot_say_is_asked(read, text, option, said, second):
         (logged("Time", 0, 1), {"x0": {"1": "5 blorps"}}, "cannot be converted"),
         ("time,x0:1,y:2\n0,1,1\n", X0, "so does --x0"),
         ("time,y:2,sd:2\n0,1,0\n", {}, "line 2: .*more than 0"),
+        ("time,y:2,sd:2 (%)\n0,1,5\n", {}, "unit of its sample"),
+        (logged("Time", 20260302101559, 20260302101600), {"from_start": True}, "run together"),
         ("time,y:2,dose:1\n-1,1,5\n", {}, "before t = 0"),
         ("time,y:2,duration:1\n0,1,5\n", {}, '"dose:1"'),
         ("time,x0:2 (g),y:2 (mg)\n0,1,5\n", {}, "in g, .* in mg"),
@@ -177,6 +181,7 @@ def test_a_setting_is_no_heading(read):
         ("R (mOhms)", "", 2e-3), ("CH1 (Millivolts)", "", 2e-3), ("Volume (mL)", "mL", 2), ("Volume [L]", "mL", 2000),
         ("Volume (cm3)", "µL", 2000), ("Conc_ng/mL", "mg/L", 2e-3), ("Temp (°F)", "°C", -50 / 3),
         ('"Temp, °C (S/N: 12)"', "K", 275.15), ("p (bar)", "kPa", 200), ("c (mM)", "mol/L", 2e-3), ("Level", "mL", 2),
+        ("Mass_g", "mg", 2000), ("Pressure atm", "kPa", 202.65), ("Probe F", "°C", 2), ("Level in", "cm", 2),
     ],
 )  # fmt: skip
 def test_a_heading_scales_its_column(read, heading, declared, value):

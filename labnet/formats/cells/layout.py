@@ -239,7 +239,11 @@ def _heading_rows(
             )
         found.insert(0, cells)
         names = [split_unit(label)[0] for label in labels]
-        if all(name and not re.fullmatch(SEQUENCE, squeeze(name)) for name in names):
+        lacks_clock = layout.clock is not None and not any(row[layout.clock : layout.clock + 1])
+        if (
+            all(name and not re.fullmatch(SEQUENCE, squeeze(name)) for name in names)
+            and not lacks_clock
+        ):
             break
     return [found[0], list(map(_as_unit, found[1]))] if len(found) == 2 else found
 

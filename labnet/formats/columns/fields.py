@@ -148,6 +148,8 @@ def read_field(
         unit = scales.channel_unit(sheet, at, channels.index(at) if at in channels else 0)
     is_own = bool(re.match(rf"(?i){column.kind}\s*:", sheet.columns[at].name)) and not meaning.said
     declared = context.campaign.network.units.get(column.node, "")
+    if declared and not (unit or is_own or context.words.node(sheet.columns[at].name)):
+        unit = scales.trailing_unit(sheet.columns[at].headings, declared)
     try:
         scale = scales.find_scale(column, unit, declared, is_own=is_own and sheet.is_table)
     except InputError as error:

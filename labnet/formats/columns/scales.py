@@ -37,6 +37,8 @@ def find_scale(column: Column, unit: str, declared: str, *, is_own: bool) -> Sca
         raise InputError(f'"{unit}" in "{column}" is no unit of time. Give it in seconds.')
     if not unit or unit == declared:
         return Scale(into=declared)
+    if column.kind == "sd" and unit == "%":
+        raise InputError(f'"{column}" is in %. Give each deviation in the unit of its sample.')
     seconds = 1.0
     if column.kind == "u" and (per := seconds_in(unit.rpartition("/")[2])) and "/" in unit:
         unit, seconds = unit.rpartition("/")[0], per
@@ -86,6 +88,13 @@ def channel_unit(sheet: Sheet, at: int, position: int) -> str:
     each = re.findall(r":\s*([^\s:]+)", setting.at(at))  # as in "CH1:V CH2:mV"
     stated = each[min(position, len(each) - 1)] if each else setting.at(at)
     return stated if base_of(stated) or not (unit and is_known(unit)) else unit
+
+
+def trailing_unit(headings: tuple[str, ...], declared: str) -> str:
+    """The last word of "Pressure psi" or "mass_g", if it is a unit of the node's own kind."""
+    words = re.split(r"[ _,]+", " ".join(headings).strip())
+    is_word = len(words) < 2 or re.fullmatch(r"[A-Z]|in|\d+", words[-1])  # as in "Probe F"
+    return words[-1] if not is_word and conversion(words[-1], declared) else ""
 
 
 def unit_doubt(sheet: Sheet, at: int, channels: list[int]) -> str:

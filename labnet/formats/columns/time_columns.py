@@ -9,7 +9,7 @@ import numpy as np
 from labnet.formats.cells.layout import SEQUENCE
 from labnet.formats.cells.settings import squeeze
 from labnet.formats.cells.sheet import Sheet
-from labnet.formats.clock import has_date, has_fraction, has_time
+from labnet.formats.clock import DAY, has_date, has_fraction, has_time, read_stamps
 from labnet.formats.columns.clocks import Clock
 from labnet.formats.columns.meanings import Meaning, is_time_word
 from labnet.formats.columns.values import read_numbers
@@ -112,6 +112,7 @@ def _clocks(sheet: Sheet, kinds: Mapping[int, str], units: Mapping[int, str]) ->
         or (not kinds[at] and cells.content != "text" and _is_named(sheet, at, DAY_WORDS))
     ]
     dates = [at for at in dates if columns[at].content != "nothing"]
+    timed.sort(key=lambda at: (seconds_in(units[at]) or 0) > DAY)  # "Year" is more often a label
     bare = [at for at in timed if not has_date(columns[at].first)]
     timed = [at for at in timed if not (bare and at in dates)]  # a date, written with 00:00:00
     fractions = [at for at in columns if kinds[at] == "fraction"]
@@ -133,17 +134,25 @@ def _clocks(sheet: Sheet, kinds: Mapping[int, str], units: Mapping[int, str]) ->
 
 
 def _is_fraction(sheet: Sheet, at: int, clock: int, scale: float) -> bool:
-    """Under "Fractional seconds"; or under a bare "ms", if it does not just count up."""
+    """Under "Fractional seconds"; or under a bare "ms" beside the clock, and below a second."""
     cells = sheet.columns[at]
     is_named = _is_named(sheet, at, _FRACTION)
     if cells.content != "numbers" or not (
         is_named or (scale < 1 and not split_unit(cells.name)[0])
     ):
         return False
-    values = read_numbers(sheet, at) * scale
-    ticks = len(sheet.columns[clock].labels()[1])  # how many times the clock shows
-    counts_up = np.all(np.diff(values) > 0) and ticks == 2
-    return bool(np.all((values >= 0) & (values < 1))) and (is_named or not counts_up)
+    values = read_numbers(sheet, at, ["*"]) * scale
+    if np.any((values < 0) | (values >= 1)):
+        return False
+    shown = sheet.columns[clock].labels()[1]
+    ticks_once = len(shown) == 2 and np.diff(read_stamps(shown).second)[0] % 60 == 1
+    if ticks_once and not is_named and np.all(np.diff(values) > 0):
+        title = sheet.title(at)
+        raise sheet.header_error(
+            f'"{title}" may be the fraction of the clock\'s second, or the time itself. Say which '
+            f'with --column "{title}=fraction" or --column "{title}=time".'
+        )
+    return True
 
 
 def _is_time(sheet: Sheet, at: int, unit: str, is_first: bool) -> bool:
@@ -159,6 +168,7 @@ def _is_time(sheet: Sheet, at: int, unit: str, is_first: bool) -> bool:
 def _by_unit(sheet: Sheet, numeric: list[int], units: Mapping[int, str]) -> list[int]:
     """The first in a unit of time, unless the time is spread over Hour, Minute and the like."""
     timed = [at for at in numeric if seconds_in(units[at])]
+    timed.sort(key=lambda at: (seconds_in(units[at]) or 0) > DAY)  # "Year" is more often a label
     bare = [at for at in timed if not split_unit(sheet.columns[at].name)[0]]
     return [] if any(at + 1 in bare and units[at] != units[at + 1] for at in bare) else timed[:1]
 

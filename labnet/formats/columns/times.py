@@ -21,6 +21,7 @@ _START = r"start|starttime|[xt]0|xorg|xorigin|xzero|hoffset|[xt]start|startzeit|
 _AXIS_UNIT = r"(horizontal|h|x|time)units?|xunitlabel|xdimension"
 _UNIX = 1e9, 2.2e9  # seconds from 1970 to 2001 and 2039
 _SERIAL = 29221, 62094  # days from 1900 to 1980 and 2070, as spreadsheets count
+_PACKED_DATE = r"(19[7-9]|20[0-6])\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?"
 _UNIX_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
@@ -145,6 +146,12 @@ def _from_numbers(
             0,
             f'"{sheet.columns[at].first}" looks like a spreadsheet\'s date, in days since 1900. If '
             f'it is, say --column "{title}=time (spreadsheet)", and if not, "{title}=time (s)".',
+        )
+    if not unit and re.fullmatch(_PACKED_DATE, sheet.columns[at].first):
+        raise sheet.error(
+            0,
+            f'"{sheet.columns[at].first}" looks like a date with its digits run together. Write it '
+            f'as in 2026-03-02 10:15:00, or if it is none, say --column "{title}=time (s)".',
         )
     is_unix = unit.lower() in ("unix", "epoch", "utc")
     for name, scale in _UNIX_UNITS.items():
