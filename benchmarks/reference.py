@@ -151,11 +151,7 @@ def random_campaign(seed, nodes, edges=None, depth=4, *, noise=1e-3, **experimen
     tree = nx.minimum_spanning_tree(graph)
     chosen = sorted(pairs, key=lambda pair: (not tree.has_edge(*pair), cost[pair]))[:edges]
 
-    def cubic():
-        a, b, c = rng.choice([-1, 1], 3) * rng.uniform([0.7, 0.15, 0.1], [1.3, 0.45, 0.3])
-        return f"{a:.3f}*x + {b:.3f}*x^2 + {c:.3f}*x^3"
-
-    truth = {f"{a + 1} -> {b + 1}": cubic() for a, b in sorted(chosen)}
+    truth = {f"{a + 1} -> {b + 1}": _cubic(rng) for a, b in sorted(chosen)}
     return Campaign.from_dict(
         {
             "seed": seed,
@@ -164,3 +160,32 @@ def random_campaign(seed, nodes, edges=None, depth=4, *, noise=1e-3, **experimen
             "simulation": {"noise": noise, "edges": truth},
         }
     )
+
+
+def leaking_chain(seed, nodes, *, noise=1e-3, **experiment):
+    """A chain of cubic edges, in which every node has the self-loop a*x + b*x^3."""
+    rng, truth = np.random.default_rng([seed, nodes, 1]), {}
+    for node in range(1, nodes + 1):
+        a, b = rng.uniform([0.3, 0.05], [0.9, 0.25])
+        truth[f"{node} -> {node}"] = f"-{a:.3f}*x - {b:.3f}*x^3"
+        if node < nodes:
+            truth[f"{node} -> {node + 1}"] = _cubic(rng)
+    loops = {f"{node} -> {node}": ["x", "x^3"] for node in range(1, nodes + 1)}
+    network = {"edges": list(truth), "dictionary": ["x", "x^2", "x^3"], "dictionaries": loops}
+    return Campaign(
+        seed=seed,
+        network=network,
+        experiment={"shots": 30, "interval": 0.04, "samples": 51} | experiment,
+        simulation={"noise": noise, "edges": truth},
+    )
+
+
+def anywhere(campaign, count, size=1.0, seed=0):
+    """Shots that excite every node."""
+    rng, nodes = np.random.default_rng(seed), campaign.model.nodes
+    return [ShotPlan({node: rng.uniform(-size, size) for node in nodes}) for _ in range(count)]
+
+
+def _cubic(rng):
+    a, b, c = rng.choice([-1, 1], 3) * rng.uniform([0.7, 0.15, 0.1], [1.3, 0.45, 0.3])
+    return f"{a:.3f}*x + {b:.3f}*x^2 + {c:.3f}*x^3"

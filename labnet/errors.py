@@ -51,3 +51,10 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
         return f'Did you mean "{by_folded[close[0]]}"?'
     shown = ", ".join(options[:20]) + (", ..." if len(options) > 20 else "")
     return f"Choose from: {shown}." if options else "Remove it."
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    """For a message: the first few, and how many more there are."""
+    names = list(map(str, items))
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

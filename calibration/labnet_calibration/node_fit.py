@@ -1,16 +1,22 @@
 """Least squares for one node's imperfections, and for those of the channels that read it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from labnet.identification.likelihood.noise import WhiteNoise
+from labnet.identification.likelihood.problem import Problem
+from labnet.identification.solver.levenberg_marquardt import Tolerance, minimise
+from labnet.model.parameters import Unknowns
 from labnet.model.shot import Floats, Indices, Mask
-from labnet_calibration.node_model import Motion, Name, NodeModel, Unknowns
+from labnet_calibration.node_model import Name, NodeModel, Starts, node_problem
 from labnet_calibration.recording import Readings, Recording
 
 NOTABLE = 0.002  # a share of the signal that is too much for the model to leave out
 _VAGUE = 1000.0  # an unknown is within this many natural sizes, which only tames degenerate ones
+_INTEGRATION = 1e-4  # of a channel's noise, since thousands of samples average that down
 _FINEST = 1e-6  # the model's own accuracy, as a share of the signal
 
 
@@ -71,39 +77,16 @@ def fit_node(
     models: tuple[NodeModel, ...],
     recording: Recording,
     readings: Mapping[str, Readings],
-    unknowns: Unknowns,
+    unknowns: Starts,
     known: Belief,
 ) -> NodeFit:
     """Fit the unknowns. What is `known` of a driven parent stays, and passes its errors on."""
-    from scipy.optimize import least_squares
-
     names, free = (*unknowns, *known.names), len(unknowns)
     start = np.array([*(value for value, _ in unknowns.values()), *known.mean])
-    sizes = np.array([*(size for _, size in unknowns.values()), *np.diag(known.covariance) ** 0.5])
-    sizes[free:] *= 1000  # so that a finite difference is well above rounding
+    sizes = np.array([size for _, size in unknowns.values()])
     observed = np.concatenate([each.values for each in readings.values()])
     counts = [len(each.values) for each in readings.values()]
     floor = _FINEST * np.ptp(observed)
-
-    def predict(trials: Floats) -> Floats:
-        """Every reading, for each row of steps from the start, in natural sizes."""
-        values = dict(zip(names, (start + trials * sizes).T[:, :, None], strict=True))
-        with np.errstate(all="ignore"):
-            motion = Motion(models, values, recording)
-            predicted = [
-                values.get((channel, "sensor gain"), 1.0)
-                * motion.seen(each, values.get((channel, "latency"), np.zeros(1)))
-                + values[channel, "offset"]
-                for channel, each in readings.items()
-            ]
-        return np.nan_to_num(np.hstack(predicted)).clip(-1e30, 1e30)
-
-    def padded(steps: Floats) -> Floats:
-        return np.pad(steps, (0, len(names) - free))[None]
-
-    def slopes(steps: Floats, count: int) -> Floats:
-        trials = predict(padded(steps) + 1e-7 * np.eye(count + 1, len(names), k=-1))
-        return (trials[1:] - trials[0]).T / 1e-7
 
     def weights_from(spreads: list[float]) -> Floats:
         return np.repeat(1 / np.maximum(spreads, floor), counts)
@@ -111,18 +94,16 @@ def fit_node(
     def by_channel(numbers: Floats) -> dict[str, Floats]:
         return dict(zip(readings, np.split(numbers, np.cumsum(counts)[:-1]), strict=True))
 
-    weights = weights_from([scatter(each, each.values, degree=4) for each in readings.values()])
-    steps = least_squares(
-        lambda steps: np.append((predict(padded(steps))[0] - observed) * weights, steps / _VAGUE),
-        np.zeros(free),
-        lambda steps: np.vstack([slopes(steps, free) * weights[:, None], np.eye(free) / _VAGUE]),
-        ftol=1e-6,
-        max_nfev=60,
-    ).x
+    spreads = np.maximum(
+        [scatter(each, each.values, degree=4) for each in readings.values()], floor
+    )
+    problem, columns = node_problem(models, recording, readings, names)
+    values, residuals, jacobian = _least_squares(problem, columns, start, sizes, spreads)
+    steps = (values - start)[:free] / sizes
+    gain_effects = by_channel(jacobian[:, names.index((recording.source, "gain"))].copy())
+    jacobian[:, :free] *= sizes
 
     # From here on the model is linear enough: weigh by the residuals, and trim the drift.
-    jacobian = slopes(steps, len(names))
-    residuals = observed - predict(padded(steps))[0]
     inflation = np.sqrt(len(observed) / max(len(observed) - free, 1))
     weights = weights_from([inflation * part.std() for part in by_channel(residuals).values()])
     design = np.vstack([jacobian[:, :free] * weights[:, None], np.eye(free) / _VAGUE])
@@ -137,18 +118,44 @@ def fit_node(
     steps = solver @ target
     errors = (target - design @ steps)[: len(observed)]
     shots = np.concatenate([each.shot for each in readings.values()])
-    own = _covariance(solver, errors, shots) * np.outer(sizes[:free], sizes[:free])
+    own = _covariance(solver, errors, shots) * np.outer(sizes, sizes)
     pull = -solver[:, : len(observed)] @ (jacobian[:, free:] * weights[:, None])
-    pull *= sizes[:free, None] / np.where(sizes[free:], sizes[free:], np.inf)
+    pull *= sizes[:, None]
     shared = pull @ known.covariance
     belief = Belief(
         names,
-        start + padded(steps)[0] * sizes,
+        start + np.pad(steps * sizes, (0, len(known.names))),
         np.block([[own + shared @ pull.T, shared], [shared.T, known.covariance]]),
     )
-    gain = names.index((recording.source, "gain"))
-    effects = by_channel(jacobian[:, gain] / (sizes[gain] or 1.0))
-    return NodeFit(belief, recording, readings, by_channel(errors / weights), effects)
+    return NodeFit(belief, recording, readings, by_channel(errors / weights), gain_effects)
+
+
+def _least_squares(
+    problem: Problem, columns: Indices, start: Floats, sizes: Floats, spreads: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Fit the first of the columns, which have sizes. Returns the values of all, and the residuals
+    and their Jacobian, by channel and then by shot."""
+    point, free = problem.point(np.zeros(problem.network.size)), columns[: len(sizes)]
+    scales = np.ones(len(point.shared))
+    point.shared[columns], scales[free] = start, sizes
+    bound = np.where(np.isin(np.arange(len(scales)), free), np.inf, 0.0)
+    prior = problem.parameters(Unknowns(scales, np.zeros(0)))
+    prior = replace(prior, lower=point.shared - bound, upper=point.shared + bound)
+    prior = prior.with_prior(free, point.shared[free], np.diag((_VAGUE * sizes) ** -2))
+    with np.errstate(all="ignore"):
+        for _ in range(2):  # the first fit shows how large a hidden parent gets
+            problem.watch(point)
+            problem.aim(_INTEGRATION * spreads)
+            linearize = partial(problem.linearize, WhiteNoise(spreads))
+            point = minimise(linearize, point, prior, Tolerance(1e-3, 0.1, 0.1, 60)).point
+        data, table = problem.data, np.zeros((len(problem.data), len(scales) + 1))
+        for block in problem.blocks(point, WhiteNoise(np.ones(1))):
+            table[block.samples, [*block.columns, -1]] = block.matrix
+    rows, channels, _ = data.places(np.ones(len(data), dtype=bool))
+    table = np.nan_to_num(
+        table[np.lexsort((np.array([shot.index for shot in data.shots])[rows], channels))]
+    )
+    return point.shared[columns], table[:, -1], table[:, columns]
 
 
 def _with_enough_drift(

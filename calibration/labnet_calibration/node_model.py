@@ -5,22 +5,24 @@ biases. Through the unknown edges, that adds to the node's rate a smooth functio
 starts from zero. The model takes it as a polynomial, and so needs none of those edges.
 """
 
-import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from labnet.identification.likelihood.problem import Problem
+from labnet.model.formulas.algebra import substitute, symbol
+from labnet.model.formulas.expression import Expression, parse
+from labnet.model.imperfections import Imperfection, Prior
 from labnet.model.network import Edge, Network
-from labnet.model.shot import Floats
+from labnet.model.shot import Floats, Indices, Shot, Trace
 from labnet_calibration.recording import Readings, Recording
 
 Name = tuple[str, str]  # a node or a channel, and one of its quantities
-Values = Mapping[Name, Floats]  # each a column of trial values, so that all integrate at once
-Unknowns = dict[Name, tuple[float, float]]  # the starting value and the natural size of each
+Starts = dict[Name, tuple[float, float]]  # the starting value and the natural size of each
 
 DRIFT_POWERS = (1.0, 2.0, 3.0, 4.0, 5.0)
+CLOCK = "->"  # no node can have this name
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class NodeModel:
         leaks = not any(edge.is_loop and _holds_x(edge, network.parameters) for edge in edges)
         return cls(node, edges, leaks, drift)
 
-    def unknowns(self, network: Network, spans: Mapping[str, Floats], horizon: float) -> Unknowns:
+    def unknowns(self, network: Network, spans: Mapping[str, Floats], horizon: float) -> Starts:
         """`spans` has the values that each node took."""
         rate = float(np.abs(spans[self.node]).max()) / horizon
         unknowns = {(self.node, "bias"): (0.0, rate)}
@@ -58,19 +60,19 @@ class NodeModel:
                     unknowns[edge.name, f"parameter {name}"] = (start, (abs(start) or 1.0) / 100)
         return unknowns
 
-    def rate(self, values: Values, states: Mapping[str, Floats], progress: Floats) -> Floats:
-        """`progress` is the time since the drive began, as a share of the horizon."""
-        rate = values[self.node, "bias"] - values.get((self.node, "leak"), 0.0) * states[self.node]
-        for power in self.drift:
-            rate = rate + values[self.node, f"drift {power:g}"] * progress**power
+    def as_edges(self) -> list[Edge]:
+        """Its edges, each with parameters of its own, and the drift as an edge from the clock."""
+        edges = []
         for edge in self.edges:
-            for term in edge.terms:
-                # An expression broadcasts over columns of parameters as it does over x.
-                inner: dict[str, Any] = {
-                    name: values[edge.name, f"parameter {name}"] for name in term.parameters
-                }
-                rate = rate + values[edge.name, term.text] * term(states[edge.tail], inner)
-        return rate
+            names = {n: symbol(f"{edge.name} {n}") for term in edge.terms for n in term.parameters}
+            terms = tuple(
+                Expression(term.text, substitute(term.formula, names)) for term in edge.terms
+            )
+            edges.append(replace(edge, terms=terms))
+        return [
+            *edges,
+            Edge(CLOCK, self.node, tuple(parse(f"x^{power}") for power in self.drift or (1.0,))),
+        ]
 
 
 def _holds_x(edge: Edge, parameters: Mapping[str, float]) -> bool:
@@ -80,57 +82,48 @@ def _holds_x(edge: Edge, parameters: Mapping[str, float]) -> bool:
     return bool(np.abs(basis @ np.linalg.lstsq(basis, x)[0] - x).max() < 1e-8)
 
 
-class Motion:
-    """The last model's node in every shot, by Runge-Kutta steps that end on the drive's corners."""
+def node_problem(
+    models: Sequence[NodeModel],
+    recording: Recording,
+    readings: Mapping[str, Readings],
+    names: Sequence[Name],
+) -> tuple[Problem, Indices]:
+    """The last model's node, as every channel reads it, and the column of each named unknown."""
+    edges = tuple(edge for model in models for edge in model.as_edges())
+    inside = [name for edge in edges for term in edge.terms for name in term.parameters]
+    network = Network(edges, (), dict.fromkeys(inside, 0.0))
+    columns: dict[Name, int] = {}
+    for edge in edges:
+        for column, term in enumerate(edge.terms, network.slices[edge.name].start):
+            is_drift = edge.tail == CLOCK
+            columns[
+                (edge.head, f"drift {float(term.text[2:]):g}")
+                if is_drift
+                else (edge.name, term.text)
+            ] = column
+    for owner, quantity in names:
+        if quantity.startswith("parameter "):
+            columns[owner, quantity] = network.parameter_columns[
+                owner + quantity.removeprefix("parameter")
+            ]
+    flaws = [name for name in names if name not in columns]
+    columns |= {name: column for column, name in enumerate(flaws, network.size)}
+    # The clock is a node whose bias takes it from 0 to 1 over the horizon.
+    imperfections = [Imperfection(kind, owner) for owner, kind in [*flaws, (CLOCK, "bias")]]
+    mean = np.append(np.zeros(len(flaws)), 1 / recording.end)
+    rig = Prior(tuple(imperfections), mean, np.diag(0 * mean))
 
-    def __init__(self, models: tuple[NodeModel, ...], values: Values, shots: Recording) -> None:
-        self._start, self._stop = shots.start, shots.start + shots.width
-        self._lengths = np.maximum([shots.width, shots.end - self._stop], 1e-12 * shots.end)
-        leak = np.abs(values.get((shots.source, "leak"), 0.0)).max() * shots.end
-        fineness = 96 if any(model.edges for model in models) or leak > 1 else 16
-        self._counts = [max(4, math.ceil(fineness * n.max() / shots.end)) for n in self._lengths]
-        ratio = np.where(shots.held, values.get((shots.source, "ramp ratio"), 1.0), 1.0)
-        gain = values[shots.source, "gain"] * ratio
-
-        def change(states: Floats, elapsed: Floats, step: Floats, push: Floats) -> Floats:
-            named = {model.node: state for model, state in zip(models, states, strict=True)}
-            rates = np.array([model.rate(values, named, elapsed / shots.end) for model in models])
-            rates *= step
-            rates[0] += push
-            return rates
-
-        x, elapsed = np.zeros((len(models), *gain.shape)), np.zeros(len(shots.area))
-        pieces = []
-        for length, count, area in zip(self._lengths, self._counts, (shots.area, 0), strict=True):
-            step, push = length / count, gain * area / count
-            last = change(x, elapsed, step, push)
-            for _ in range(count):
-                first, before = last, x
-                second = change(x + first / 2, elapsed + step / 2, step, push)
-                third = change(x + second / 2, elapsed + step / 2, step, push)
-                elapsed = elapsed + step
-                x = x + (first + 2 * (second + third) + change(x + third, elapsed, step, push)) / 6
-                last = change(x, elapsed, step, push)
-                pieces.append((before[-1], first[-1], x[-1], last[-1]))
-        self._pieces = np.array(pieces)  # (step, end value or slope, trial, shot)
-
-    def seen(self, readings: Readings, latency: Floats) -> Floats:
-        """The state that each sample averages over, by trial."""
-        half = readings.aperture / math.sqrt(12)  # two-point Gauss quadrature
-        shifts = (-half, half) if half else (0.0,)
-        states = [self._at(readings, readings.times + latency + shift) for shift in shifts]
-        return np.mean(states, axis=0)
-
-    def _at(self, readings: Readings, times: Floats) -> Floats:
-        shot, (during, after) = readings.shot, self._counts
-        position = np.where(
-            times < self._stop[shot],
-            np.maximum(during * (times - self._start[shot]) / self._lengths[0, shot], 0.0),
-            during + after * (times - self._stop[shot]) / self._lengths[1, shot],
+    shots, source = [], recording.source
+    for row, shot in enumerate(recording.shots):
+        traces = {
+            c: Trace(r.times[r.shot == row], r.values[r.shot == row], r.aperture)
+            for c, r in readings.items()
+        }
+        pulses = {source: shot.pulses[source]} if source in shot.pulses else {}
+        shots.append(
+            Shot(
+                row, pulses, traces, {source: shot.inputs[source]} if source in shot.inputs else {}
+            )
         )
-        position = np.minimum(position, during + after)
-        step = np.minimum(position.astype(int), during + after - 1)
-        trial, s = np.arange(self._pieces.shape[2])[:, None], position - step
-        x0, slope0, x1, slope1 = (self._pieces[step, part, trial, shot] for part in range(4))
-        bend = (1 - s) * (slope0 - x1 + x0) - s * (slope1 - x1 + x0)
-        return x0 + s * (x1 - x0) + s * (1 - s) * bend
+    problem = Problem.of(network, shots, rig, dict.fromkeys(readings, models[-1].node))
+    return problem, np.array([columns[name] for name in names])

@@ -97,7 +97,7 @@ class Visit:
                 unknowns |= parent_unknowns
         if recording.held.any() and not recording.held.all():
             # An actuator's rise time makes its gain for a short pulse differ from that for a ramp.
-            unknowns[source, "ramp ratio"] = (1.0, 1.0)
+            unknowns[source, "level gain"] = (1.0, 1.0)
         for channel in channels:
             unknowns[channel, "offset"] = (0.0, float(np.ptp(readings[channel].values)))
             if recording.held.any() or source != node:

@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from os import PathLike
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from labnet.campaign.calibration_file import format_calibration
-from labnet.campaign.calibration_values import CalibrationSection as CalibrationSection
 from labnet.campaign.calibration_values import (
     Measurement,
     NodeCalibration,
@@ -17,15 +16,13 @@ from labnet.campaign.calibration_values import (
     describe_key,
     values_by_key,
 )
+from labnet.campaign.campaign import Campaign
 from labnet.campaign.keys import split_key
 from labnet.campaign.section import NotNegative, Section, validate
 from labnet.campaign.text import naming, parse_toml, read_text, replacing
 from labnet.errors import InputError, did_you_mean
 from labnet.model.imperfections import IDEAL, Imperfection, Prior
 from labnet.model.shot import Floats
-
-if TYPE_CHECKING:
-    from labnet.campaign.campaign import Campaign
 
 VERSION = 1
 # A probe that reads 1% high makes these kinds 1% high or low, all together.
@@ -169,7 +166,7 @@ class Calibration(Section):
             "The rig may have drifted: run `labnet calibrate` again."
         ]
 
-    def check_campaign(self, campaign: "Campaign") -> list[str]:
+    def check_campaign(self, campaign: Campaign) -> list[str]:
         """Refuse another network or wiring, and return warnings about what is not covered."""
         network = campaign.model
         unrelated = self.values() and not {*self.nodes, *self.sensors} & {*network.nodes}
@@ -240,7 +237,7 @@ class Calibration(Section):
         return self
 
 
-def wiring_of(campaign: "Campaign") -> dict[str, str]:
+def wiring_of(campaign: Campaign) -> dict[str, str]:
     """The device, channel and scale behind each actuator and sensor."""
     return {
         f"{role} {node}": f"{name}, channel {wired.channel}, scale {wired.scale:.10g}"

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from pydantic import Field, PrivateAttr, ValidationError, field_validator, model_validator
 
-from labnet.campaign.calibration import CalibrationSection
+from labnet.campaign.calibration_values import CalibrationSection
 from labnet.campaign.hardware import DeviceSection, ResetSection, SimulationSection
 from labnet.campaign.keys import assign, fault, parse_setting, plain
 from labnet.campaign.section import Section, explain
@@ -24,6 +24,7 @@ from labnet.campaign.tables import (
 from labnet.campaign.text import naming, parse_toml, read_text, replacing
 from labnet.errors import InputError
 from labnet.model.formulas.expression import Expression
+from labnet.model.limit import Limit
 from labnet.model.network import Network
 from labnet.model.shot import Range
 
@@ -91,11 +92,9 @@ class Campaign(Section):
         """The campaign as a file, with the comments and layout of the one that it came from."""
         if self._source and parse_toml(self._source) == self._data:
             return self._source
-        from labnet.campaign.document import CampaignDocument
+        from labnet.campaign.rewriting import rewritten  # tomlkit is slow to import
 
-        document = CampaignDocument(self._source)
-        document.update(self._data)
-        return document.text
+        return rewritten(self._source, self._data)
 
     def save(self, path: str | PathLike[str]) -> None:
         with replacing(path) as file:
@@ -117,6 +116,11 @@ class Campaign(Section):
     def limit(self, node: str) -> Range | None:
         """The range that the node must not leave."""
         return _range_of(self.experiment.limit, node)
+
+    @cached_property
+    def limits(self) -> dict[str, Limit]:
+        """By node, for those that have one."""
+        return {node: Limit(*ends) for node in self.model.nodes if (ends := self.limit(node))}
 
     def require_experiment(self) -> Sampling:
         """What acquiring needs beyond a network, or an InputError that says what to add."""

@@ -73,7 +73,9 @@ class NetworkSection(Section):
     dictionaries: Annotated[dict[str, list[str]], _BY_EDGE] = Field(default_factory=dict)
     parameters: dict[str, float] = Field(default_factory=dict)
     guess: Annotated[dict[str, str], _BY_EDGE] = Field(default_factory=dict)
-    units: dict[str, str] = Field(default_factory=dict)  # by node, for labels only
+    units: dict[str, str] = Field(
+        default_factory=dict
+    )  # by node: labels, and what imports convert to
 
     @field_validator("edges")
     @classmethod

@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 
 from labnet.campaign import Campaign
-from labnet.model.shot import Floats, Indices, Range
+from labnet.model.limit import Limit
+from labnet.model.shot import Floats, Indices
 from labnet.simulate.forward import Response, propagate
 
 SAFE = 0.98  # of the limit: the rest is for peaks between time points, and for an imperfect rig
@@ -36,9 +37,8 @@ class Belief:
         return cls(campaign, width, values, np.zeros((len(values), 0)), noise)
 
     @cached_property
-    def limits(self) -> dict[str, Range]:
-        nodes = self.campaign.model.nodes
-        return {node: limit for node in nodes if (limit := self.campaign.limit(node))}
+    def limits(self) -> dict[str, Limit]:
+        return self.campaign.limits
 
     @cached_property
     def times(self) -> Floats:
@@ -50,12 +50,12 @@ class Belief:
 
     def overshoot(self, states: Floats, margin: Floats | float = 0.0) -> Floats:
         """The largest share of its limit that any node takes up, as (shots, times)."""
-        low, high = np.array(list(self.limits.values())).T[..., None]
+        bounds = np.array([[limit, limit.with_slack()] for limit in self.limits.values()])
         # No shot is sure to stay on one side of rest, so a bound at rest gets slack, not margin.
-        slack = 0.005 * (high - low)
+        has_margin, (low, high) = bounds[:, 0].T[..., None] != 0, bounds[:, 1].T[..., None]
         with np.errstate(all="ignore"):
-            above = np.where(high > 0, (states + margin) / high, states / slack)
-            below = np.where(low < 0, (states - margin) / low, -states / slack)
+            below = (states - margin * has_margin[0]) / low
+            above = (states + margin * has_margin[1]) / high
         return np.nan_to_num(np.maximum(above, below), nan=np.inf).max(axis=1)
 
     def risk(self, levels: Floats) -> Floats:
@@ -98,7 +98,7 @@ class Belief:
         step = 1 + _CHUNK_ELEMENTS // (len(nodes) * len(times) * len(self.values))
         for first in range(0, len(levels), step):
             rows = np.arange(first, min(first + step, len(levels)))
-            states, slopes = self._propagate(levels[rows], nodes, times, sensitivities=True)
+            states, slopes, _ = self._propagate(levels[rows], nodes, times, sensitivities=True)
             assert slopes is not None
             yield rows, states, slopes
 

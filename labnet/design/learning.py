@@ -49,8 +49,9 @@ def breaches(progress: Progress, belief: Belief) -> list[Breach]:
     for shot in progress.shots() if belief.limits else ():
         for node in belief.limits.keys() & shot.traces.keys():
             (low, high), trace = belief.limits[node], shot.traces[node]
-            slack = np.clip(4 * belief.noise.get(node, 0), 0.01 * (high - low), 0.1 * (high - low))
-            past = np.flatnonzero((trace.values < low - slack) | (trace.values > high + slack))
+            # The design does not know the sensor's gain and offset, so it allows at least 1%.
+            margin = np.clip(4 * belief.noise.get(node, 0), 0.01 * (high - low), 0.1 * (high - low))
+            past = np.flatnonzero(belief.limits[node].passed_by(trace.values, margin))
             if past.size:
                 ratios = np.abs(trace.values[past]) / max(high, -low)
                 time = float(trace.times[past[0]] / max(ratios[0], 1))  # as if it rose evenly

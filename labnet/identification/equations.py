@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping
 
-from labnet.identification.result import Estimate, Result
+from labnet.identification.fitted import Estimate, FittedModel
 from labnet.identification.rounding import with_error
 
 
-def describe(result: Result, truth: Mapping[str, str] | None = None) -> str:
+def describe(result: FittedModel, truth: Mapping[str, str] | None = None) -> str:
     """Each edge's function, and under it each coefficient with its standard error."""
     lines = []
     for name, edge in result.edges.items():
@@ -21,6 +21,7 @@ def describe(result: Result, truth: Mapping[str, str] | None = None) -> str:
         lines += ["Parameters", *_table(result.parameters), ""]
     summary = f"From {result.shots} shot{'s' * (result.shots != 1)}, by the {result.method} method"
     lines.append(f"{summary}, in {result.seconds:.2g} s. Each +/- is one standard error.")
+    lines.append("Rates are per second.")
     if result.noise:
         levels = ", ".join(f"{level:.2g} at node {node}" for node, level in result.noise.items())
         lines.append(f"Noise: {levels}.")

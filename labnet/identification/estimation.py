@@ -1,270 +1,210 @@
-"""From a point near the optimum to the maximum-likelihood fit, its noise and its outliers."""
+"""From a point near a minimum to the fit.
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+The objective is minus twice the log of the posterior: the whitened residuals' sum of squares, plus
+the log-determinant of the noise's covariance, plus the prior's penalty. `estimate` lowers it in
+turn by the unknowns and by the noise, over the samples that screening keeps.
+"""
+
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from labnet.identification.batches import excited_nodes
-from labnet.identification.influence import LEAST_SHOTS, Influence, influence_of, outliers_among
-from labnet.identification.noise import SensorSurvey, last_digit
-from labnet.identification.problem import Point, Problem
-from labnet.identification.ranges import exit_times
-from labnet.identification.scatter import Scatter, sandwich, scatter_of
-from labnet.identification.solver import Scales, System, covariance_of, solve
-from labnet.model.shot import Floats, Indices, Mask, Range
+from labnet.identification.likelihood.noise import NoiseModel, WhiteNoise
+from labnet.identification.likelihood.observations import Observations
+from labnet.identification.likelihood.problem import Problem
+from labnet.identification.screening import rails, spikes
+from labnet.identification.screening.exclusions import Exclusions, Reason
+from labnet.identification.screening.outliers import outliers_among, own_variances
+from labnet.identification.solver.influence import Influence, influence_of
+from labnet.identification.solver.levenberg_marquardt import Outcome, Solution, Tolerance, minimise
+from labnet.identification.study import Study
+from labnet.model.parameters import Parameters, Unknowns
+from labnet.model.shot import Floats, Mask
 
-_ROUNDS = 12
-_FEW_SAMPLES = 300
-_RIDGE = 0.01
-_SEARCH_LEVEL = {True: 3, False: 8}  # by loops: a poor start must not leave every grid dear
+_ROUNDS = 40
+_FREE_ROUNDS = 6  # after these, what has been left out stays out, which ends any flip-flop
+_ROUNDING = 1e-13  # of a reading: no integration does better
+_EXACT = 100  # times a sensor's floor: below that, residuals are the arithmetic's, and wander
 
 
 class _Precision(NamedTuple):
-    """When to stop. A chi-square of 0.01 moves no unknown by over a tenth of its error."""
-
-    step: float  # the chi-square that another step would gain
-    grid: float  # the chi-square of the forward model's error
-    noise: float  # the relative change in a sensor's noise
-
-
-@dataclass(frozen=True, eq=False)
-class Data:
-    """A problem, and what is known of its shots before any fit."""
-
-    problem: Problem
-    limits: Mapping[str, Range]
-    sensors: Sequence[SensorSurvey]
-    # For an interim fit, how far each node will be driven. It keeps the values plausible there,
-    # though the first shots are tiny. Such a fit may be rough.
-    planned: Mapping[str, float] | None
-    rough: bool = False  # stop once ten steps move the fit by less than a standard error
-
-    @property
-    def interim(self) -> bool:
-        return self.planned is not None
-
-    @cached_property
-    def least_misfit(self) -> Floats:
-        """By sensor, a mean square that is as good as zero while searching."""
-        return np.array([1e-7 * sensor.size for sensor in self.sensors]) ** 2
-
-    @cached_property
-    def powers(self) -> tuple[Floats, Floats]:
-        """Mean squares as (shots, sensors): of the readings, and of their rounding."""
-        sums, measured = np.zeros((2, *self.problem.counts.shape)), self.problem.network.measured
-        for batch in self.problem.batches:
-            for node, samples in batch.samples.items():
-                sensor = measured.index(node)
-                sums[0, batch.rows, sensor] = np.vecdot(samples.values, samples.values)
-                if digits := self.sensors[sensor].digits:
-                    steps = last_digit(samples.values, digits)
-                    sums[1, batch.rows, sensor] = np.vecdot(steps, steps) / 12
-        signal, rounding = sums / np.maximum(self.problem.counts, 1)
-        steps = np.array([0.0 if sensor.digits else sensor.quantum for sensor in self.sensors])
-        return signal, rounding + steps**2 / 12
-
-    @cached_property
-    def groups(self) -> Indices:
-        """A number for each shot, the same where the same nodes were excited."""
-        numbers: dict[frozenset[str], int] = {}
-        patterns = map(excited_nodes, self.problem.shots)
-        return np.array([numbers.setdefault(nodes, len(numbers)) for nodes in patterns])
-
-    @cached_property
-    def has_peers(self) -> Mask:
-        """Whether enough shots excite the same nodes for the others to contradict this one."""
-        patterns = list(map(excited_nodes, self.problem.shots))
-        uses = Counter(node for nodes in patterns for node in nodes)
-        rare = {node for node, count in uses.items() if count < LEAST_SHOTS}
-        return np.array([rare.isdisjoint(nodes) for nodes in patterns])
+    solver: Tolerance
+    integration: float  # the chi-square of the integration's error
+    noise: float  # the relative change in a noise level that calls for another round
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    problem: Problem  # cut where its shots left their limits
-    point: Point
-    scales: Scales
-    free: Mask
-    system: System
+    study: Study
+    problem: Problem  # with the samples that were kept
+    exclusions: Exclusions
+    parameters: Parameters
+    noise: NoiseModel
+    solution: Solution
     covariance: Floats
     undetermined: Mask
-    noise: Floats  # by sensor
-    grid_error: Floats  # by sensor, as a root mean square
-    kept: Mask
-    exits: Floats
     influence: Influence
-    converged: bool
+    integration_error: Floats  # by sensor, as a root mean square
 
     @property
-    def weights(self) -> Floats:
-        return self.kept[:, None] / self.noise**2
+    def point(self) -> Unknowns:
+        return self.solution.point
+
+    @property
+    def residuals(self) -> Floats:
+        return self.solution.equations.residuals
 
     @cached_property
-    def scatter(self) -> Scatter:
-        return scatter_of(self.problem, self.point, self.kept)
+    def outliers(self) -> Mask:
+        """By shot."""
+        return (
+            self.study.problem.data.by_trace(self.exclusions.having(Reason.OUTLIER)).sum(axis=1) > 0
+        )
 
-    @cached_property
-    def widening(self) -> tuple[Floats, float]:
-        """What noise of uneven size adds to the covariance, and the mean factor that it adds."""
-        if not self.scatter.uneven.any():
-            return np.zeros(self.covariance.shape), 1.0
-        return sandwich(self.problem, self.point, self.weights, self.system, self.covariance)
+    @property
+    def resolution(self) -> Floats:
+        """By sensor, the noise below which the residuals are the arithmetic's own error."""
+        return np.maximum(_EXACT * self.study.floors, 3 * self.integration_error)
 
 
-def approach(
-    data: Data,
-    problem: Problem,
-    point: Point,
-    scales: Scales,
+def estimate(
+    study: Study,
+    point: Unknowns,
+    parameters: Parameters,
+    like: Fit | None = None,
     *,
-    rounds: int,
-    iterations: int = 8,
-    free: Mask | None = None,
-    sensors: Mask | bool = True,
-) -> Point:
-    """Move towards the optimum, weighting each shot by its own misfit so that none dominates."""
-    counts = np.maximum(problem.counts, 1)
-    present = problem.counts.any(axis=1)
-    members = [present & (data.groups == group) for group in np.unique(data.groups[present])]
-    small = [rows for rows in members if rows.sum() < LEAST_SHOTS]
-    members = [rows for rows in members if rows.sum() >= LEAST_SHOTS]
-    members += [np.any(small, axis=0)] if small else []
-    finest = _SEARCH_LEVEL[bool(problem.network.looped)]
-    squares = problem.squares(point)
-    for _ in range(rounds):
-        misfit = np.nan_to_num(squares / counts, nan=np.inf, posinf=np.inf)
-        typical = np.zeros(misfit.shape)
-        for rows in members:
-            typical[rows] = np.sort(misfit[rows], axis=0)[(rows.sum() - 1) // 2]
-        weights = ((problem.counts > 0) & sensors) * 2 / (misfit + typical + data.least_misfit)
-        before = np.sum(squares * weights, where=weights > 0)
-        point, system, converged = solve(
-            problem, point, weights, scales, free=free, keep_signs=True,
-            ridge=_RIDGE, tolerance=0.01 * before**0.5, iterations=iterations,
-        )  # fmt: skip
-        squares = system.squares
-        left = (np.nan_to_num(squares / counts) / (misfit + data.least_misfit)).max(axis=1)
-        if all(np.median(left[rows]) > (0.5 if converged else 0.9) for rows in members):
-            if not problem.refine(point, weights, 0.01 * before, finest)[0]:
-                break
-            squares = problem.squares(point)
-    return point
+    polish: bool = False,
+) -> Fit | None:
+    """Fit until the noise, the exclusions and the integration all agree with the fit.
 
-
-def settle(
-    data: Data, point: Point, scales: Scales, *, free: Mask | None = None, like: Fit | None = None
-) -> Fit:
-    """Fit until the noise, the outliers, the limits and the grids all agree with the fit.
-
-    `like` is a fit of the same data whose outliers and grids are a good start.
+    `like` is a fit whose noise and exclusions are a good start. None means that the model blew up.
+    `polish` asks for five digits, where statistics need only a hundredth of a standard error.
     """
-    free = np.ones(len(point.unknowns), dtype=bool) if free is None else free
-    floors = np.array([sensor.floor for sensor in data.sensors])
-    exits = like.exits if like else exit_times(data.problem, point, data.limits)
-    problem = like.problem if like else data.problem.until(exits)
-    noise, kept = (like.noise, like.kept) if like else _first_weights(data, problem, point, floors)
-    precision, ridge = _precision(data), _RIDGE if data.interim else 0.0
+    whole = study.problem
+    noise, exclusions = (like.noise, like.exclusions) if like else _first_look(study, point)
     for round_ in range(_ROUNDS):
-        weights = kept[:, None] / noise**2
-        slack = _slack(data, noise)
-        point, system, converged = solve(
-            problem,
-            point,
-            weights,
-            scales,
-            free=free,
-            ridge=ridge,
-            tolerance=slack * precision.step,
-        )
-        if not all(np.isfinite(part).all() for part in system[1:]):
-            raise FloatingPointError
-        covariance, undetermined = covariance_of(system, free)
-        influence = influence_of(problem, point, noise**-2, kept, covariance)
-        counts = kept @ problem.counts
-        freedom = counts - influence.fitted
-        found = np.sqrt(system.squares[kept].sum(axis=0) / np.maximum(freedom, 0.5))
-        found = np.maximum(np.where(freedom > 0.5, found, noise), floors)
-        refined, grid_error = problem.refine(
-            point, kept[:, None] / found**2, slack * precision.grid
-        )
-        grid_error = np.sqrt(grid_error / np.maximum(counts, 1))
+        problem = whole.only(exclusions.kept())
+        precision = _precision(study, noise, problem.data, polish)
+        allowed = noise.levels * np.sqrt(precision.integration / max(len(problem.data), 1))
+        whole.aim(allowed / 3, only_tighter=round_ > 0)
+        solution = minimise(partial(problem.linearize, noise), point, parameters, precision.solver)
+        if solution.outcome is Outcome.NOT_FINITE or not len(problem.data):
+            return None
+        point = solution.point
+        covariance, undetermined = solution.equations.covariance(parameters.free)
+        errors, tightened = problem.refine(point, allowed)
+        counts = problem.data.counts
+        errors = np.sqrt(np.sum(counts * errors**2, axis=0) / np.maximum(counts.sum(axis=0), 1))
+
+        # Outlying shots are judged too, so that one that the fit now explains comes back.
+        judged = exclusions.kept(despite=Reason.OUTLIER)
+        fitted = counts.sum(axis=1) > 0
+        blocks = whole.only(judged).blocks(point, noise)
+        influence = influence_of(blocks, judged.sum(), point, parameters, fitted, covariance)
+        influence = influence._replace(leverages=influence.leverages[exclusions.kept()[judged]])
         fit = Fit(
-            problem, point, scales, free, system, covariance, undetermined,
-            noise, grid_error, kept, exits, influence, converged,
+            study, problem, exclusions, parameters, noise, solution, covariance, undetermined,
+            influence, errors,
         )  # fmt: skip
 
-        # Below the arithmetic's own error, the residuals wander and no shot can stand out.
-        exact = (found < np.maximum(100 * floors, 3 * grid_error)).all()
-        steady = np.abs(found / noise - 1).max() < (0.5 if exact else precision.noise)
-        noise = found
-        judged = (problem.counts.sum(axis=1) - problem.is_unknown.sum(axis=1)) * data.has_peers
-        rescale = np.mean(fit.noise**2 / np.maximum(found, 100 * floors) ** 2)
-        kept = ~outliers_among(influence.surprise * rescale, judged, data.groups)
-        if not kept.all():
-            rescale /= np.maximum(1, 3 * (_own_noise(data, fit) / found**2).max(axis=1))
-            kept |= ~outliers_among(influence.surprise * rescale, judged, data.groups)
-        exits = exit_times(data.problem, point, data.limits)
-        if round_ >= _ROUNDS // 2:  # end any flip-flop on the safe side
-            kept, exits = kept & fit.kept, np.minimum(exits, fit.exits)
-        cut = data.problem.until(exits)
-        if (cut.counts != problem.counts).any():
-            problem, steady = cut, False
-        if not converged or (steady and not refined and (kept == fit.kept).all()):
+        noise = noise.update(problem.data, fit.residuals, influence.leverages)
+        change = np.abs(noise.levels / fit.noise.levels - 1).max()
+        steady = change < (0.5 if (noise.levels < fit.resolution).all() else precision.noise)
+        exclusions = _review(fit, noise)
+        if round_ >= _FREE_ROUNDS:
+            exclusions = Exclusions(exclusions.reasons | fit.exclusions.reasons)
+        steady &= np.array_equal(exclusions.reasons, fit.exclusions.reasons) and not tightened
+        if steady or not solution.outcome.converged:
             break
     return fit
 
 
-def _own_noise(data: Data, fit: Fit) -> Floats:
-    """The variance that a shot's size explains, where rounding or noise grows with the signal."""
-    (signal, rounding), counts = data.powers, fit.problem.counts
-    shares = np.zeros(len(fit.noise))
-    for sensor, having in enumerate((counts > 0).T & fit.kept):
-        rows = np.flatnonzero(having)[np.argsort(signal[having, sensor])]
-        if len(rows) >= LEAST_SHOTS:
-            misfit, top = fit.system.squares[rows, sensor] / counts[rows, sensor], len(rows) // 3
-            grows = np.median(misfit[-top:]) > 5 * np.median(misfit[:top])
-            if grows and fit.scatter.correlation[sensor] < 0.4:  # a misfit is smooth, unlike noise
-                shares[sensor] = np.median((misfit / signal[rows, sensor])[-top:])
-    return np.fmax(rounding, shares * signal)
+def _precision(study: Study, noise: NoiseModel, data: Observations, polish: bool) -> _Precision:
+    if study.interim:
+        return _Precision(Tolerance(1e-2, 1.0, 1.0), 0.1, 0.05)
+    # Where the residuals exceed the samples' own scatter, the errors will be widened to match.
+    misfit = np.nan_to_num(noise.levels / np.maximum(study.scatter, study.floors), nan=1.0)
+    slack = float(np.clip(misfit.min() ** 2, 1, 100))
+    gain, integration, change = (1e-11, 1e-10, 1e-5) if polish else (1e-4, 0.01, 0.01)
+    rounding = float(np.sum(data.counts * (_ROUNDING * data.peaks / noise.levels) ** 2))
+    gain, integration = slack * gain + rounding, slack * integration + rounding
+    return _Precision(Tolerance(gain, 2 * integration**0.5, 0.1 * slack), integration, change)
 
 
-def _precision(data: Data) -> _Precision:
-    problem = data.problem
-    if data.interim or data.rough:
-        return _Precision(1e-2, 0.1 if problem.network.is_smooth else 1.0, 0.05)
-    if not problem.network.is_smooth:
-        return _Precision(1e-4, 0.1, 1e-3)  # a kink's error is local, and hardly moves an unknown
-    if problem.counts.sum() <= _FEW_SAMPLES:
-        return _Precision(1e-11, 1e-10, 1e-6)  # here five digits cost next to nothing
-    return _Precision(1e-6, 0.01, 1e-3)
+def _past_limits(study: Study, point: Unknowns) -> Mask:
+    """Once the model takes any node past its limit, nothing measured later can be trusted."""
+    exits = study.problem.watch(point, study.limits).exits
+    return ~study.problem.data.until(exits) & bool(study.limits)
 
 
-def _slack(data: Data, noise: Floats) -> float:
-    """How far the residuals exceed the samples' scatter. Precision past that is wasted."""
-    ratios = [
-        residual / max(sensor.smoothness.sigma, sensor.floor) if sensor.smoothness else 1.0
-        for residual, sensor in zip(noise, data.sensors, strict=True)
+def _least_noise(study: Study) -> Floats:
+    return np.array([max(each.quantum / 2, _EXACT * each.floor) for each in study.surveys])
+
+
+def _first_look(study: Study, point: Unknowns) -> tuple[NoiseModel, Exclusions]:
+    """The noise and the exclusions at the start, by medians that no outlier can move."""
+    whole = study.problem
+    exclusions = study.exclusions.setting(Reason.LIMIT, _past_limits(study, point))
+    problem = whole.only(kept := exclusions.kept())
+    data, residuals = problem.data, problem.residuals(point)
+    squares, counts = data.by_trace(residuals**2), data.counts
+    usable = np.isfinite(squares.sum(axis=1))[:, None] & (counts > 0)
+    typical = [
+        np.median((s / n)[at]) if at.any() else 0
+        for s, n, at in zip(squares.T, counts.T, usable.T, strict=True)
     ]
-    return float(np.clip(min(ratios) ** 2, 1, 100))
+    chi_squares = squares @ (1 / np.maximum(typical, (_EXACT * study.floors) ** 2))
+    outliers = outliers_among(chi_squares, counts.sum(axis=1) * study.has_peers, whole.kinds)
+    outliers |= ~np.isfinite(chi_squares)
+    exclusions = exclusions.setting(Reason.OUTLIER, whole.data.by_sample(outliers[:, None]))
+
+    data, residuals = data.only(inside := exclusions.kept()[kept]), residuals[inside]
+    if len(data) and not study.interim:
+        suspects = exclusions.having(Reason.SPIKE)
+        suspects[exclusions.kept()] = found = spikes.suspects(data, residuals, _least_noise(study))
+        exclusions = exclusions.setting(Reason.SPIKE, suspects)
+        data, residuals = data.only(~found), residuals[~found]
+    leverage = min((len(point.shared) + whole.has_own.sum()) / max(len(data), 1), 0.9)
+    noise = WhiteNoise(study.floors, study.floors).update(
+        data, residuals, np.full(len(data), leverage)
+    )
+    return noise, exclusions
 
 
-def _first_weights(
-    data: Data, problem: Problem, point: Point, floors: Floats
-) -> tuple[Floats, Mask]:
-    """The noise and the shots to keep, by medians that an outlier cannot move."""
-    squares, counts = problem.squares(point), problem.counts
-    finite = np.isfinite(squares).all(axis=1)
-    noise = floors.copy()
-    for sensor, having in enumerate((counts > 0).T & finite):
-        if having.any():
-            median = np.median(squares[having, sensor] / counts[having, sensor])
-            noise[sensor] = max(floors[sensor], np.sqrt(median))
-    chi_squares = squares @ np.maximum(noise, 100 * floors) ** -2
-    kept = finite & ~outliers_among(chi_squares, counts.sum(axis=1) * data.has_peers, data.groups)
-    freedom = kept @ counts - len(point.unknowns) * counts.sum(axis=0) / max(counts.sum(), 1)
-    pooled = np.sqrt(squares[kept].sum(axis=0) / np.maximum(freedom, 1))
-    return np.maximum(pooled, floors), kept
+def _review(fit: Fit, noise: NoiseModel) -> Exclusions:
+    """What to leave out, in the light of this fit and of the noise that it shows."""
+    study, whole, exclusions = fit.study, fit.study.problem, fit.exclusions
+    if study.limits:
+        exclusions = exclusions.setting(Reason.LIMIT, _past_limits(study, fit.point))
+    doubted = exclusions.kept(despite=Reason.SPIKE | Reason.RAIL | Reason.OUTLIER)
+    problem = whole.only(doubted)
+    same = np.array_equal(doubted, fit.exclusions.kept())
+    residuals = fit.residuals if same else problem.residuals(fit.point)
+    least = np.maximum(_least_noise(study), fit.resolution)
+
+    if (railed := exclusions.having(Reason.RAIL)).any():
+        scatter = np.maximum(np.fmin(noise.levels, study.scatter), 2 * least)
+        railed[doubted] = rails.passed(problem.data, railed[doubted], residuals, scatter)
+        exclusions = exclusions.setting(Reason.RAIL, railed)
+
+    judged = exclusions.kept(despite=Reason.OUTLIER)
+    data = whole.data.only(judged)
+    counts = (data.counts.sum(axis=1) - whole.has_own.sum(axis=1)) * study.has_peers
+    variances = np.maximum(noise.levels, _EXACT * study.floors) ** 2
+    chi_squares = fit.influence.deleted * np.mean(fit.noise.levels**2 / variances)
+    outliers = outliers_among(chi_squares, counts, whole.kinds)
+    if outliers.any():  # but not for being large, where large readings are noisier
+        own = own_variances(data, residuals[judged[doubted]], study.surveys)
+        allowance = np.maximum(1, 3 * (own / variances).max(axis=1))
+        outliers &= outliers_among(chi_squares / allowance, counts, whole.kinds)
+    outliers |= ~np.isfinite(chi_squares)
+    exclusions = exclusions.setting(Reason.OUTLIER, whole.data.by_sample(outliers[:, None]))
+
+    judged, found = exclusions.kept(despite=Reason.SPIKE), np.zeros(len(whole.data), dtype=bool)
+    freedom = fit.problem.data.by_trace(1 - fit.influence.leverages).sum(axis=0)
+    found[judged] = spikes.spikes(
+        whole.data.only(judged), residuals[judged[doubted]], least, freedom
+    )
+    return exclusions.setting(Reason.SPIKE, found)

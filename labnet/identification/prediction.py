@@ -1,27 +1,28 @@
 """Using an identified model: simulating it, and scoring it on other shots."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from labnet.errors import InputError, did_you_mean
-from labnet.identification.problem import Point, Problem
-from labnet.identification.ranges import seen_ranges
-from labnet.identification.saturation import NO_RAILS, flag_saturated
-from labnet.identification.scales import Sizes
-from labnet.identification.solver import solve
-from labnet.identification.spikes import flag_spikes, overloads
+from labnet.identification.fitted import FittedModel
+from labnet.identification.likelihood.noise import WhiteNoise
+from labnet.identification.likelihood.problem import Problem
+from labnet.identification.screening.spikes import overloads
+from labnet.identification.solver.levenberg_marquardt import Tolerance, minimise
 from labnet.model.imperfections import Prior
-from labnet.model.shot import Floats, Mask, Shot, Trace
+from labnet.model.parameters import Unknowns
+from labnet.model.shot import Floats, Mask, Range, Shot, Trace
 from labnet.simulate.forward import propagate
 
-if TYPE_CHECKING:
-    from labnet.identification.result import Result
-
 _BEYOND = 0.25  # of the range that the fit saw
+_ACCURACY = 1e-3  # of a prediction, as a share of the sensor's noise
+_NO_RAILS = (-np.inf, np.inf)
 
 
 class Score(NamedTuple):
@@ -32,7 +33,7 @@ class Score(NamedTuple):
 
 
 def simulate(
-    result: "Result", x0: Mapping[str, float] | ArrayLike, times: ArrayLike
+    result: FittedModel, x0: Mapping[str, float] | ArrayLike, times: ArrayLike
 ) -> dict[str, Floats]:
     nodes, at = result.network.nodes, np.asarray(times, dtype=float)
     if isinstance(x0, Mapping):
@@ -45,55 +46,68 @@ def simulate(
         raise InputError(f"x0 needs a finite number for each of the nodes {', '.join(nodes)}.")
     if not at.size or not (np.isfinite(at) & (at >= 0)).all():
         raise InputError("Give at least one time, all finite and none before 0.")
-    states = propagate(result.network, result.values, at, impulses=start[None]).states[0]
-    return {node: state.reshape(at.shape) for node, state in zip(nodes, states, strict=True)}
+    states, _, accurate = propagate(result.network, result.values, at.ravel(), impulses=start[None])
+    if not accurate[0]:
+        problem = "blows up or leaves its domain, and is NaN from there on"
+        if np.isfinite(states).all():
+            problem = "is too sensitive to be integrated to 8 digits"
+        warnings.warn(f"The model {problem}. Try earlier times.", RuntimeWarning, stacklevel=3)
+    return {node: state.reshape(at.shape) for node, state in zip(nodes, states[0], strict=True)}
 
 
-def predict_shots(result: "Result", shots: Sequence[Shot]) -> list[dict[str, Floats]]:
+def predict_shots(result: FittedModel, shots: Sequence[Shot]) -> list[dict[str, Floats]]:
     """What the sensors should read in fitted shots, or in others whose states are all known."""
-    states = [
-        {node: found.value for node, found in result.initial_states.get(shot.index, {}).items()}
-        for shot in shots
-    ]
-    return _predict(result, shots, states)[0]
+    problem = _problem(result, [_blank(shot, row) for row, shot in enumerate(shots)])
+    data, point = problem.data, problem.point(result.values)
+    for row, at in np.argwhere(problem.has_own):
+        found = result.initial_states.get(shots[data.shots[row].index].index, {})
+        point.own[row, at] = found.get(problem.own[at].node, [np.nan])[0]
+    predicted, readings = _predict(result, problem, point)[0], [dict[str, Floats]() for _ in shots]
+    for trace, part in enumerate(map(slice, data.bounds[:-1], data.bounds[1:])):
+        shot, node = data.shots[trace // len(data.sensors)], data.sensors[trace % len(data.sensors)]
+        if node in shot.traces:
+            values = readings[shot.index][node] = np.full(len(shot.traces[node].times), np.nan)
+            values[data.positions[part]] = predicted[part]
+    return readings
 
 
-def score(result: "Result", shots: Sequence[Shot], *, warmup: int = 0) -> Score:
+def score(result: FittedModel, shots: Sequence[Shot], *, warmup: int = 0) -> Score:
     """The error of a free simulation, whose unknown states come from the first samples alone."""
     if warmup < 0:
         raise InputError("The warm-up is a number of samples: give 0 or more.")
-    overloaded = overloads(_problem(result, shots))
-    shots = flag_spikes(shots, overloaded)
-    states = [_initial_state(result, shot, warmup) for shot in shots]
-    predictions, problem, point = _predict(result, shots, states)
-    errors: dict[str, list[Floats]] = {}
-    for shot, predicted in zip(shots, predictions, strict=True):
-        for node, values in predicted.items():
-            trace = shot.traces[node]
-            scored = trace.usable & ~_is_warmup(trace, warmup)
-            errors.setdefault(node, []).append((trace.values - values)[scored])
-    by_node = {node: np.concatenate(parts) for node, parts in errors.items()}
-    everything = np.concatenate([[], *by_node.values()])
-    if not everything.size:
+    problem = _problem(result, shots)
+    data, overloaded = problem.data, overloads(problem.data)
+    is_warmup = (
+        np.arange(len(data)) - data.by_sample(data.bounds[:-1].reshape(data.counts.shape)) < warmup
+    )
+    point = _initial_states(result, problem, is_warmup & ~overloaded)
+    problem = problem.only(~is_warmup & ~overloaded)
+    if not len(data := problem.data):
         raise InputError(
-            f"No sample of {', '.join(result.network.measured)} is left to score. Check the y: "
-            "columns, and use a warm-up shorter than the shots."
+            f"No sample of {', '.join(data.sensors)} is left to score. Check the y: columns, and "
+            "use a warm-up shorter than the shots."
         )
-    warnings = []
-    if not np.isfinite(everything).all():
-        warnings.append("The model blows up on these shots. They go beyond what the fit saw.")
-    else:
-        warnings += _range_warnings(result, problem, point)
-    if overloaded:
-        warnings.append(f"Left out {len(overloaded)} of the samples, which read as an overload.")
-    root_mean_squares = {node: _rms(values) for node, values in by_node.items() if values.size}
-    return Score(_rms(everything), everything.size, root_mean_squares, tuple(warnings))
-
-
-def _range_warnings(result: "Result", problem: Problem, point: Point) -> Iterator[str]:
+    predicted, is_accurate = _predict(result, problem, point)
     with np.errstate(all="ignore"):
-        reached = seen_ranges(problem, point, problem.counts)
-    for node in dict.fromkeys(edge.tail for edge in result.network.edges):
+        squares = np.nan_to_num(
+            data.by_trace((data.values - predicted) ** 2), nan=np.inf, posinf=np.inf
+        ).sum(axis=0)
+    said = list(_range_warnings(result, problem.watch(point).ranges))
+    if not np.isfinite(squares).all():
+        said = ["The model blows up on these shots. They go beyond what the fit saw."]
+    elif not is_accurate:
+        said.append(
+            "The model is too sensitive to be integrated to within the noise on these shots."
+        )
+    if overloaded.any():
+        said.append(f"Left out {overloaded.sum()} of the samples, which read as an overload.")
+    totals = zip(data.sensors, squares.tolist(), data.counts.sum(axis=0).tolist(), strict=True)
+    by_node = {node: (total / count) ** 0.5 for node, total, count in totals if count}
+    return Score(float(np.sqrt(squares.sum() / len(data))), len(data), by_node, tuple(said))
+
+
+def _range_warnings(result: FittedModel, reached: Mapping[str, Range]) -> Iterator[str]:
+    for node in dict.fromkeys(node for edge in result.network.edges for node in edge.inputs):
         if node in reached and node in result.seen:
             (low, high), (least, most) = result.seen[node], reached[node]
             slack = _BEYOND * (high - low or abs(high))
@@ -104,83 +118,71 @@ def _range_warnings(result: "Result", problem: Problem, point: Point) -> Iterato
                 )
 
 
-def _rms(values: Floats) -> float:
-    with np.errstate(all="ignore"):
-        return float(np.nan_to_num(np.sqrt(np.mean(values**2)), nan=np.inf, posinf=np.inf))
+def _blank(shot: Shot, index: int) -> Shot:
+    """With every sample usable, so that missing and flagged ones get a prediction too."""
+    traces = {
+        n: Trace(t.times, np.nan_to_num(t.values, posinf=0, neginf=0), t.aperture)
+        for n, t in shot.traces.items()
+    }
+    return replace(shot, index=index, traces=traces)
 
 
-def _is_warmup(trace: Trace, count: int) -> Mask:
-    return np.cumsum(np.isfinite(trace.values) & (trace.times >= 0)) <= count
-
-
-def _problem(result: "Result", shots: Sequence[Shot]) -> Problem:
+def _problem(result: FittedModel, shots: Sequence[Shot]) -> Problem:
     mean = np.array([found.value for found in result.rig.values()])
     return Problem.of(result.network, shots, Prior(tuple(result.rig), mean, np.diag(0 * mean)))
 
 
-def _predict(
-    result: "Result", shots: Sequence[Shot], states: Sequence[Mapping[str, float]]
-) -> tuple[list[dict[str, Floats]], Problem, Point]:
-    measured = result.network.measured
-    blanks = []  # every sample used and zero, so that the residual is minus the prediction
-    for shot in shots:
-        traces = {
-            node: Trace(trace.times, np.zeros(len(trace.times)), trace.aperture)
-            for node, trace in shot.traces.items()
-            if node in measured
-        }
-        blanks.append(replace(shot, traces=traces))
-    problem = _problem(result, blanks)
-    point = problem.point(result.values)
-    for row, at in np.argwhere(problem.is_unknown):
-        point.initial[row, at] = states[row].get(problem.dynamics.unknown_nodes[at], np.nan)
-    readings = [{n: np.full(len(t.times), np.nan) for n, t in b.traces.items()} for b in blanks]
+def _noise(result: FittedModel, problem: Problem) -> Floats:
+    sizes = [
+        max(map(abs, result.seen.get(node, (0.0, 1.0)))) or 1.0 for node in problem.data.sensors
+    ]
+    return np.maximum(
+        [result.noise.get(node, 0.0) for node in problem.data.sensors], 1e-6 * np.array(sizes)
+    )
+
+
+def _rails(result: FittedModel, problem: Problem) -> list[Floats]:
+    ends = np.array([result.rails.get(node, _NO_RAILS) for node in problem.data.sensors])
+    return [problem.data.by_sample(side) for side in ends.T]
+
+
+def _predict(result: FittedModel, problem: Problem, point: Unknowns) -> tuple[Floats, bool]:
+    """Every reading, and whether they are all accurate to well within the noise."""
+    noise = _noise(result, problem)
     with np.errstate(all="ignore"):
-        squares = problem.squares(point)
-        noise = np.array([0.01 * result.noise.get(node, 0.0) for node in measured])
-        allowed = np.maximum(noise**2, 1e-16 * squares / np.maximum(problem.counts, 1)) + 1e-300
-        problem.refine(point, np.nan_to_num(1 / allowed), problem.counts.sum())
-        for batch in problem.batches:
-            for block in problem.blocks(batch, point, finer=1):
-                rails = result.rails.get(measured[block.sensor], NO_RAILS)
-                values = np.where(block.used, -block.residual, np.nan).clip(*rails)
-                for row, predicted in zip(batch.rows, values, strict=True):
-                    part = readings[row].get(measured[block.sensor], np.zeros(0))[block.part]
-                    part[:] = predicted[: len(part)]
-    return readings, problem, point
+        problem.watch(point)
+        problem.aim(_ACCURACY * noise)
+        errors = problem.refine(point, _ACCURACY * noise)[0]
+        return problem.predict(point).clip(*_rails(result, problem)), bool((errors < noise).all())
 
 
-def _initial_state(result: "Result", shot: Shot, count: int) -> dict[str, float]:
-    """The shot's unknown initial states, fitted to its first samples with the model held."""
-    unknown = [node for node, pulse in shot.pulses.items() if np.isnan(pulse.area)]
-    if not unknown:
-        return {}
-    traces = {
-        node: replace(trace, values=np.where(_is_warmup(trace, count), trace.values, np.nan))
-        for node, trace in shot.traces.items()
-    }
-    problem = _problem(result, [flag_saturated(replace(shot, traces=traces), result.rails)])
-    if problem.counts.sum() < len(unknown):
+def _initial_states(result: FittedModel, whole: Problem, samples: Mask) -> Unknowns:
+    """The shots' unknown states, fitted to these samples with the model held."""
+    if not whole.has_own.any():
+        return whole.point(result.values)
+    low, high = _rails(result, whole)
+    problem = whole.only(samples & (low != whole.data.values) & (high != whole.data.values))
+    data, start = problem.data, problem.point(result.values)
+    for row in np.flatnonzero(data.counts.sum(axis=1) < problem.has_own.sum(axis=1)).tolist():
+        unknown = [problem.own[at].node for at in np.flatnonzero(problem.has_own[row])]
         raise InputError(
-            f"Shot {shot.index + 1} has unknown initial states ({', '.join(unknown)}). Give "
-            f"--warmup with at least {len(unknown) + 1} samples to estimate them from."
+            f"Shot {data.shots[row].index + 1} has unknown initial states ({', '.join(unknown)}). "
+            f"Give --warmup with at least {len(unknown) + 1} samples to estimate them from."
         )
-    nodes, start = problem.dynamics.unknown_nodes, problem.point(result.values)
-    noise = np.array([[result.noise.get(node) or 1.0 for node in result.network.measured]])
-    low, high = np.array([result.seen.get(node, (0.0, 1.0)) for node in nodes]).T
-    scales = Sizes(problem).scales()._replace(initial=np.maximum(-low, high) + 1e-300)
-    hidden = [node not in result.network.measured for node in nodes]
-    held = np.zeros(len(start.unknowns), dtype=bool)
-    best, lowest = start.initial[0], np.inf
+    noise, count = WhiteNoise(_noise(result, problem)), len(start.shared)
+    low, high = np.array([result.seen.get(node, (0.0, 1.0)) for _, node in problem.own]).T
+    held = problem.parameters(Unknowns(np.ones(count), np.maximum(-low, high) + 1e-300))
+    held = held.holding(np.ones(count, dtype=bool), start.shared)
+    hidden = problem.has_own & [node not in data.sensors for _, node in problem.own]
+    best, lowest = start.own.copy(), np.full(len(start.own), np.inf)
     with np.errstate(all="ignore"):
-        for share in (0.5, 0.15, 0.85) if any(hidden) else (0.5,):
-            point = Point(
-                start.unknowns, np.where(hidden, low + share * (high - low), start.initial)
+        for share in (0.5, 0.15, 0.85) if hidden.any() else (0.5,):
+            point = Unknowns(start.shared, np.where(hidden, low + share * (high - low), start.own))
+            problem.watch(point)
+            problem.aim(_ACCURACY * noise.levels)
+            point, equations, _ = minimise(
+                partial(problem.linearize, noise), point, held, Tolerance(1e-6, 0.01)
             )
-            for _ in range(2):
-                point, system, _ = solve(problem, point, noise**-2, scales, free=held)
-                if not problem.refine(point, noise**-2, 0.01)[0]:
-                    break
-            if (cost := np.sum(system.squares / noise**2)) < lowest:
-                best, lowest = point.initial[0], cost
-    return dict(zip(nodes, best.tolist(), strict=True))
+            costs = data.by_trace(equations.residuals**2) @ noise.levels**-2
+            best[costs < lowest], lowest = point.own[costs < lowest], np.fmin(lowest, costs)
+    return Unknowns(start.shared, best)

@@ -1,173 +1,30 @@
-"""The result of an identification: a model, with its errors and its warnings."""
+"""The result of an identification: a fitted model that can also predict and print itself."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
-from statistics import NormalDist
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from labnet.model.imperfections import Imperfection
-from labnet.model.network import Edge, Network, edge_name
-from labnet.model.shot import Floats, Indices, Range, Shot
+from labnet.identification.equations import describe
+from labnet.identification.fitted import Check, EdgeFunction, Estimate, FittedModel, Method
+from labnet.identification.prediction import predict_shots, simulate
+from labnet.model.shot import Floats, Shot
 
-Method = Literal["trajectory", "derivative"]
-
-
-class Estimate(NamedTuple):
-    value: float
-    stderr: float  # infinite where the data says nothing
-
-    def to_dict(self) -> dict[str, float | None]:
-        return {key: x if math.isfinite(x) else None for key, x in self._asdict().items()}
+__all__ = ["Check", "EdgeFunction", "Estimate", "Method", "Result"]
 
 
-class Check(NamedTuple):
-    """One test of the fit. A failed check also has a warning."""
-
-    name: str
-    outcome: Literal["passed", "failed", "skipped"]
-    detail: str
-
-
-@dataclass(frozen=True, eq=False)
-class EdgeFunction:
-    """An identified edge. Call it on a number or an array."""
-
-    edge: Edge
-    result: "Result" = field(repr=False)
-
-    def __call__(self, x: ArrayLike) -> Floats:
-        return self._combine(x, None)
-
-    @property
-    def terms(self) -> dict[str, Estimate]:
-        """Each term's coefficient, keyed as the campaign spells it."""
-        estimates = self.result.estimates[self.result.network.slices[self.edge.name]]
-        return {term.text: found for term, found in zip(self.edge.terms, estimates, strict=True)}
-
-    @property
-    def seen(self) -> Range | None:
-        """The range of x that the fitted shots reached. Outside it the function is a guess."""
-        return self.result.seen.get(self.edge.tail)
-
-    def stderr(self, x: ArrayLike) -> Floats:
-        """The standard error of the function's value at x."""
-        network = self.result.network
-        parameters = network.parameters_in(self.result.values)
-        used = [name for name in parameters if any(name in t.parameters for t in self.edge.terms)]
-        rows = [term(x, parameters) for term in self.edge.terms]
-        rows += [self._combine(x, name) for name in used]
-        at = list(range(network.size)[network.slices[self.edge.name]])
-        at += [network.coefficient_count + list(parameters).index(name) for name in used]
-        covariance = self.result.covariance[np.ix_(at, at)]
-        if not np.isfinite(covariance).all():
-            return np.full(np.shape(x), np.inf)[()]
-        variance = np.einsum("i...,ij,j...->...", rows, covariance, rows)
-        return np.sqrt(np.maximum(variance, 0))
-
-    def band(self, x: ArrayLike, level: float = 0.95) -> tuple[Floats, Floats]:
-        """The lower and upper edge of the pointwise confidence band."""
-        value, half = self(x), NormalDist().inv_cdf((1 + level) / 2) * self.stderr(x)
-        return value - half, value + half
-
-    def sympy(self) -> Any:
-        """The function as a SymPy expression in the symbol x."""
-        import sympy
-
-        parameters = self.result.network.parameters_in(self.result.values)
-        terms = [value * term.sympy() for term, value in self._weighted()]
-        return sympy.Add(*terms).subs({sympy.Symbol(k): v for k, v in parameters.items()})
-
-    def latex(self, digits: int = 6) -> str:
-        import sympy
-
-        function = self.sympy()
-        rounded = {x: sympy.Float(x, digits) for x in function.atoms(sympy.Float)}
-        return str(sympy.latex(function.xreplace(rounded)))
-
-    def __str__(self) -> str:
-        """The function in the campaign's own notation."""
-        text = ""
-        for term, value in self._weighted():
-            summed = term.formula.operation in ("add", "subtract") or term.text.startswith("-")
-            factor = f"({term.text})" if summed else term.text
-            text += f" {'-' if value < 0 else '+'} {abs(value):.6g}*{factor}"
-        return (text[1].strip("+") + text[3:]) if text else "0"
-
-    def _weighted(self) -> list[tuple[Any, float]]:
-        pairs = zip(self.edge.terms, self.terms.values(), strict=True)
-        return [(term, found.value) for term, found in pairs if found.value != 0]
-
-    def _combine(self, x: ArrayLike, by: str | None) -> Floats:
-        parameters = self.result.network.parameters_in(self.result.values)
-        total = np.zeros(np.shape(x))[()]
-        for term, value in self._weighted():
-            total = total + value * (term.derivative(by) if by else term)(x, parameters)
-        return total
-
-
-class _Edges(dict[str, EdgeFunction]):
-    def __missing__(self, key: str) -> EdgeFunction:
-        """Any spacing round the arrow finds the edge."""
-        if str(key).count("->") == 1 and (name := edge_name(key)) in self:
-            return self[name]
-        raise KeyError(key)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Result:
+class Result(FittedModel):
     """What labnet found. A term that selection dropped has the value 0 and the error 0."""
-
-    network: Network = field(repr=False)
-    method: Method
-    values: Floats  # in the network's order of unknowns
-    covariance: Floats = field(repr=False)  # infinite on the diagonal where the data says nothing
-    shots: int
-    seconds: float = 0.0
-    converged: bool = True
-    warnings: tuple[str, ...] = ()
-    checks: tuple[Check, ...] = ()
-    noise: Mapping[str, float] = field(default_factory=dict)  # by measured node
-    seen: Mapping[str, Range] = field(default_factory=dict)  # by node
-    rig: Mapping[Imperfection, Estimate] = field(default_factory=dict)
-    rails: Mapping[str, Range] = field(default_factory=dict)  # where a sensor's readings stop
-    # By shot index, then node: the states that were unknown, and the samples that were left out.
-    initial_states: Mapping[int, Mapping[str, Estimate]] = field(default_factory=dict, repr=False)
-    left_out: Mapping[int, Mapping[str, Indices]] = field(default_factory=dict, repr=False)
-
-    @cached_property
-    def estimates(self) -> list[Estimate]:
-        errors = np.sqrt(np.maximum(np.diag(self.covariance), 0))
-        return list(map(Estimate, self.values.tolist(), errors.tolist()))
-
-    @property
-    def edges(self) -> dict[str, EdgeFunction]:
-        return _Edges({edge.name: EdgeFunction(edge, self) for edge in self.network.edges})
-
-    @property
-    def parameters(self) -> dict[str, Estimate]:
-        estimates = self.estimates[self.network.coefficient_count :]
-        return dict(zip(self.network.parameters, estimates, strict=True))
 
     def simulate(self, x0: Mapping[str, float] | ArrayLike, times: ArrayLike) -> dict[str, Floats]:
         """Every node's state at the times, from a state by node or in `network.nodes` order."""
-        from labnet.identification.prediction import simulate
-
         return simulate(self, x0, times)
 
     def predict(self, shot: Shot) -> dict[str, Floats]:
         """What each sensor should read at the shot's own sample times."""
-        from labnet.identification.prediction import predict_shots
-
         return predict_shots(self, [shot])[0]
 
     def __str__(self) -> str:
-        from labnet.identification.equations import describe
-
         return describe(self)
 
     def to_dict(self) -> dict[str, Any]:
@@ -177,6 +34,7 @@ class Result:
             "shots": self.shots,
             "seconds": self.seconds,
             "converged": self.converged,
+            "outcome": self.outcome,
             "warnings": list(self.warnings),
             "parameters": {name: found.to_dict() for name, found in self.parameters.items()},
             "edges": {

@@ -2,7 +2,7 @@
 
 import math
 
-from labnet.identification.result import Estimate
+from labnet.identification.fitted import Estimate
 
 
 def with_error(found: Estimate) -> str:

@@ -16,7 +16,7 @@ IDEAL = {"gain": 1.0, "leak": 0.0, "bias": 0.0, "sensor gain": 1.0, "offset": 0.
 
 
 class Imperfection(NamedTuple):
-    kind: str  # a key of IDEAL
+    kind: str  # in IDEAL; or "level gain", on held inputs alone; or a shot's "initial" state
     node: str
 
 
@@ -38,9 +38,10 @@ class Prior:
         names = tuple(self.names[position] for position in kept)
         return Prior(names, self.mean[kept], self.covariance[np.ix_(kept, kept)])
 
-    def root(self) -> Floats:
-        """A matrix that turns independent standard normal numbers into departures from the mean."""
+    def precision(self) -> Floats:
+        """The inverse of the covariance, with zeros for the values that are exact."""
         errors = np.sqrt(self.covariance.diagonal())
-        unit = np.where(errors > 0, errors, 1.0)
-        strengths, directions = np.linalg.eigh(self.covariance / unit / unit[:, None])
-        return errors[:, None] * directions * np.sqrt(np.maximum(strengths, 0))
+        unit = np.divide(1, errors, out=np.zeros(len(errors)), where=errors > 0)
+        # Gains that rest on one probe can be fully correlated, which leaves no inverse.
+        correlation = self.covariance * np.outer(unit, unit) + 1e-8 * np.eye(len(unit))
+        return np.linalg.inv(correlation) * np.outer(unit, unit)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -25,7 +26,7 @@ def edge_name(text: str) -> str:
     return " -> ".join(split_edge(text))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Edge:
     """Adds a weighted sum of its terms, taken at the tail's state, to the head's rate."""
 
@@ -40,6 +41,26 @@ class Edge:
     @property
     def is_loop(self) -> bool:
         return self.tail == self.head
+
+    @cached_property
+    def variables(self) -> Mapping[str, str]:
+        """The node that each variable of its terms stands for."""
+        return {"x": self.tail}
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The nodes on whose states it depends."""
+        return tuple(dict.fromkeys(self.variables.values()))
+
+    def basis(self, states: Mapping[str, Floats], parameters: Mapping[str, float]) -> Floats:
+        """Each term's values at the states, which are by node, as (terms, ...)."""
+        known: dict[str, Any] = {name: states[node] for name, node in self.variables.items()}
+        return np.array([term(known["x"], {**parameters, **known}) for term in self.terms])
+
+    @property
+    def balance(self) -> tuple[tuple[int, str], ...]:
+        """The nodes whose rates it enters, each with a sign."""
+        return ((1, self.head),)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +96,19 @@ class Network:
     def nodes(self) -> tuple[str, ...]:
         """Every node, each before those that it drives."""
         return tuple(nx.lexicographical_topological_sort(self.graph))
+
+    @cached_property
+    def position(self) -> Mapping[str, int]:
+        return {node: at for at, node in enumerate(self.nodes)}
+
+    @cached_property
+    def edges_at(self) -> Mapping[str, list[tuple[int, Edge]]]:
+        """The edges that enter each node's rate, with their signs."""
+        found: dict[str, list[tuple[int, Edge]]] = {node: [] for node in self.nodes}
+        for edge in self.edges:
+            for sign, node in edge.balance:
+                found[node].append((sign, edge))
+        return found
 
     @cached_property
     def sinks(self) -> tuple[str, ...]:
@@ -115,6 +149,11 @@ class Network:
     @cached_property
     def coefficient_count(self) -> int:
         return sum(len(edge.terms) for edge in self.edges)
+
+    @cached_property
+    def parameter_columns(self) -> Mapping[str, int]:
+        """Where each parameter lies in `values`."""
+        return {name: at for at, name in enumerate(self.parameters, self.coefficient_count)}
 
     @property
     def size(self) -> int:

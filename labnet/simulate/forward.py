@@ -7,18 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from labnet.model.network import Network
-from labnet.model.shot import Floats, Indices
+from labnet.model.parameters import Unknowns
+from labnet.model.shot import Floats, Mask
+from labnet.model.waveform import Schedule
 from labnet.simulate.dynamics import Dynamics
-from labnet.simulate.forcing import Forcing
-from labnet.simulate.grid import Grid, Resolution
-from labnet.simulate.readout import Readout
+from labnet.simulate.integrator import LOOSEST, Integrator
+from labnet.simulate.kernel.workspace import Readings
 
-_CHUNK_ELEMENTS = 1 << 18
+_MARGIN = 0.1  # the errors of all the steps add up, so each gets this share of the tolerance
+_ROUGH = 1e-4  # a looser tolerance has so much margin that it is not checked
 
 
 class Response(NamedTuple):
-    states: Floats  # (shots, nodes, times)
+    states: Floats  # (shots, nodes, times); NaN from where a shot blows up
     sensitivities: Floats | None  # (shots, nodes, times, unknowns)
+    accurate: Mask  # by shot: whether it met the tolerance
 
 
 def propagate(
@@ -35,62 +38,45 @@ def propagate(
 ) -> Response:
     """The response to pulses that end at t = 0, and to steps that begin there.
 
-    Both are (shots, network.nodes). The tolerance is relative to each node's largest value in its
-    shot. A shot that blows up is not finite.
+    Both are (shots, network.nodes). The times are those of every shot, or (shots, times). The
+    tolerance is relative to each node's largest value in its shot.
     """
-    at = np.asarray(times, dtype=float).reshape(1, -1)
-    names = tuple(network.nodes if nodes is None else nodes)
-    forcing = _forcing(network, float(at.max()) or 1e-30, impulses, steps, width)
-    dynamics = Dynamics(network)
-    states = np.zeros((forcing.shots, len(names), at.size))
-    slopes = np.zeros((*states.shape, network.size)) if sensitivities else None
-
-    def fill(rows: Indices, resolution: Resolution, with_slopes: bool) -> None:
-        grid = Grid(forcing.take(rows[:1]).refined(resolution).edges, resolution.size)
-        read = Readout(grid, at, np.zeros((1, 1)))
-        elements = len(rows) * grid.panels * grid.size * (network.size if with_slopes else 8)
-        for part in np.array_split(rows, min(len(rows), 1 + elements // _CHUNK_ELEMENTS)):
-            fine = forcing.take(part).refined(resolution)
-            paths = dynamics.solve(values, fine, grid, frozenset(names), sensitivities=with_slopes)
-            for position, node in enumerate(names):
-                if node not in paths:
-                    continue
-                state, columns, sensitivity = paths[node]
-                if slopes is not None and sensitivity is not None:
-                    slopes[part, position, :, columns[:, None]] = read(sensitivity)
-                else:
-                    states[part, position] = read(state)
-
-    ladder = dynamics.ladder(forcing)
-    rows = np.arange(forcing.shots)
-    with np.errstate(all="ignore"):
-        for level in range(len(ladder)):
-            if not rows.size:
-                break
-            coarser = states[rows]
-            fill(rows, ladder[level], False)
-            if level == 0:
-                continue
-            size = np.abs(states[rows]).max(axis=2, keepdims=True)
-            done = (np.abs(states[rows] - coarser) <= tolerance * size).all(axis=(1, 2))
-            # Too coarse a grid can look like a blow-up, but not three rungs running.
-            done |= (level > 2) & ~np.isfinite(size).all(axis=(1, 2))
-            done |= level == len(ladder) - 1
-            if sensitivities and done.any():
-                fill(rows[done], ladder[level - 1], True)
-            rows = rows[~done]
-    return Response(states, slopes)
-
-
-def _forcing(
-    network: Network, end: float, impulses: Floats | None, steps: Floats | None, width: float
-) -> Forcing:
     rest = np.zeros((1, len(network.nodes)))
     areas, levels = np.broadcast_arrays(*(rest if x is None else x for x in (impulses, steps)))
-    if width > 0 and impulses is not None:
-        edges, jumps, rates = [-width, 0.0, end], {}, np.stack([areas / width, levels], axis=-1)
-    else:
-        edges, rates = [0.0, end], levels[..., None]
-        jumps = dict(zip(network.nodes, areas.T[..., None], strict=True))
-    by_node = dict(zip(network.nodes, rates.swapaxes(0, 1), strict=True))
-    return Forcing(len(areas), np.array([edges]), jumps, by_node, {})
+    sensors = np.array([network.position[n] for n in (network.nodes if nodes is None else nodes)])
+    at = np.atleast_2d(np.asarray(times, dtype=float))
+    shape, order = (len(areas), len(sensors), at.shape[1]), np.argsort(at)[:, None]
+    states, accurate = np.zeros(shape), np.ones(len(areas), dtype=bool)
+    slopes = np.zeros((*shape, network.size)) if sensitivities else None
+    if not states.size:
+        return Response(states, slopes, accurate)
+    rising = np.broadcast_to(np.sort(at)[:, None], shape)
+    bounds = shape[2] * np.arange(shape[0] * shape[1] + 1)
+    readings = Readings(sensors, bounds, rising.flatten(), np.zeros(shape[:2]))
+    ends = rising[:, 0, -1].copy()
+
+    guess = (np.abs(areas) + np.abs(levels) * ends[:, None]).max(axis=1, keepdims=True) + 1e-300
+    integrator = Integrator(Dynamics.of(network), Schedule.of_levels(areas, levels, width), guess)
+    unknowns = Unknowns(np.array(values, dtype=float), np.zeros((len(areas), 0)))
+    integrator.watch(unknowns, sensors, ends)
+    integrator.tolerances[:] = min(_MARGIN * tolerance, LOOSEST)
+    if tolerance < _ROUGH:
+        allowed = tolerance * integrator.sizes[:, sensors]
+        with np.errstate(all="ignore"):
+            errors = integrator.refine(unknowns, readings, ends, allowed / 3)[0]
+        accurate = (errors <= allowed).all(axis=1)
+    for group in integrator.groups:
+        part = slice(group.first, group.stop)
+        columns = integrator.columns(group, sensors) if sensitivities else np.zeros(0, np.intp)
+        output = np.empty((*states[part].shape, len(columns) + 1))
+        integrator.solve(unknowns, readings, ends, group, output.reshape(-1, len(columns) + 1))
+        states[part] = output[..., -1]
+        if slopes is not None:
+            slopes[part, ..., columns] = output[..., :-1]
+    if (np.diff(at) < 0).any():
+        back = np.argsort(order)
+        states = np.take_along_axis(states, back, 2)
+        slopes = None if slopes is None else np.take_along_axis(slopes, back[..., None], 2)
+    if slopes is not None:
+        slopes[np.isnan(states)] = np.nan
+    return Response(states, slopes, accurate & (integrator.status == 0))

@@ -200,3 +200,16 @@ def test_even_a_loose_target_takes_more_shots_than_unknowns(path):
     campaign = path(interval=0.1, target=10.0)
     guessed = campaign.with_settings({"network.guess": dict(campaign.simulation.edges)})
     assert advise(guessed).shots_to_target > campaign.model.size
+
+
+def test_tanks_that_run_empty_finish_under_a_limit_and_the_adaptive_design():
+    truth = {"1 -> 1": "-0.5*sqrt(x)", "1 -> 2": "0.4*sqrt(x)", "2 -> 2": "-0.6*sqrt(x)"}
+    experiment = {"design": "adaptive", "shots": 20, "interval": 0.25, "samples": 41}
+    campaign = Campaign(
+        network={"edges": list(truth), "dictionary": ["sqrt(x)"]},
+        experiment=experiment | {"amplitude": [0, 2], "limit": [0, 2.5]},
+        simulation={"noise": 5e-3, "edges": truth},
+    )
+    result = fit(campaign, run_design(campaign))
+    assert result.values == pytest.approx([-0.5, 0.4, -0.6], abs=0.01)
+    assert (result.converged, result.left_out) == (True, {})

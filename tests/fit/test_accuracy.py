@@ -7,6 +7,7 @@ from scipy.optimize import least_squares
 
 from benchmarks.reference import (
     OdeModel,
+    anywhere,
     cramer_rao_bound,
     fire,
     random_campaign,
@@ -23,11 +24,6 @@ from labnet.model.shot import Pulse, ShotPlan
 
 def pulls(campaign, result):
     return (result.values - true_values(campaign)) / np.sqrt(result.covariance.diagonal())
-
-
-def anywhere(campaign, count, size, seed=0):
-    rng, nodes = np.random.default_rng(seed), campaign.model.nodes
-    return [ShotPlan({node: rng.uniform(-size, size) for node in nodes}) for _ in range(count)]
 
 
 @pytest.mark.parametrize("name", ["path3", "diamond"])

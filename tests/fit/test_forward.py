@@ -4,20 +4,16 @@ from scipy.special import lambertw
 
 from benchmarks.reference import random_campaign, true_states, true_values
 from labnet.campaign import Campaign
-from labnet.identification.problem import Point, Problem
+from labnet.identification.likelihood.noise import WhiteNoise
+from labnet.identification.likelihood.problem import Problem
 from labnet.model.imperfections import IDEAL, Imperfection, Prior
+from labnet.model.parameters import Unknowns
 from labnet.model.shot import HeldInput, Pulse, Shot, ShotPlan, Trace
 from labnet.simulate.forward import propagate
 
 
 def network(edges, dictionary, **more):
     return Campaign(network={"edges": edges, "dictionary": dictionary, **more}).model
-
-
-def readings(problem, point):
-    return -np.hstack(
-        [b.residual for batch in problem.batches for b in problem.blocks(batch, point)]
-    )
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -66,11 +62,12 @@ def test_pulse_aperture_and_imperfections_in_closed_form():
     shot = Shot(0, {"a": Pulse(area, -width, width)}, {"b": Trace(times, 0 * times, aperture)})
     problem = Problem.of(network(["a -> b"], ["x"]), [shot], prior)
 
+    problem.integrator.tolerances[:] = 1e-8
     level = 1.1 * area / width * -np.expm1(-0.3 * width) / 0.3
     decay = np.exp(-0.3 * (times + 0.03)) * np.sinh(0.15 * aperture) / (0.15 * aperture)
     passed = (1.1 * area - level * decay) / 0.3
     expected = 0.9 * (2 * passed + 0.02 * (times + 0.03 + width)) + 0.05
-    assert readings(problem, problem.point(np.array([2.0])))[0] == pytest.approx(expected, abs=1e-6)
+    assert problem.predict(problem.point(np.array([2.0]))) == pytest.approx(expected, abs=1e-6)
 
 
 def test_every_column_of_the_jacobian_is_the_true_slope():
@@ -88,16 +85,16 @@ def test_every_column_of_the_jacobian_is_the_true_slope():
     ]
     names = tuple(Imperfection(kind, node) for kind in IDEAL for node in "abc")
     mean = np.array([IDEAL[name.kind] + 0.02 for name in names])
-    problem = Problem.of(wide, shots, Prior(names, mean, 1e-4 * np.eye(len(names))))
+    problem = Problem.of(wide, shots, Prior(names, mean, np.eye(len(names))).within(wide))
+    problem.integrator.tolerances[:] = 1e-12
     point = problem.point(np.append(rng.uniform(-1, 0.5, 10), 1.5))
-    shift, states = 1e-5 * rng.normal(size=len(point.unknowns)), np.full((2, 1), 1e-5)
+    shift = 1e-5 * rng.normal(size=len(point.shared))
     above, below = (
-        readings(problem, Point(point.unknowns + sign * shift, point.initial + sign * states))
+        problem.predict(Unknowns(point.shared + sign * shift, point.own + sign * 1e-5))
         for sign in (1, -1)
     )
-    by_column = np.append(problem.to_columns @ shift, 1e-5)
-    blocks = [b for batch in problem.batches for b in problem.blocks(batch, point, jacobian=True)]
-    linear = np.hstack([np.tensordot(by_column[b.columns], b.jacobian, 1) for b in blocks])
+    blocks = problem.blocks(point, WhiteNoise(np.ones(1)))
+    linear = np.hstack([b.matrix[:, :-1] @ np.append(shift, 1e-5)[b.columns] for b in blocks])
     assert linear == pytest.approx((above - below) / 2, rel=1e-4, abs=1e-11)
 
 

@@ -8,9 +8,10 @@ import pytest
 from labnet.campaign import Campaign
 from labnet.errors import InputError
 from labnet.identification.fit import fit
-from labnet.identification.noise import survey
+from labnet.identification.likelihood.observations import Observations
+from labnet.identification.likelihood.survey import survey
 from labnet.identification.prediction import score
-from labnet.identification.saturation import rails_of
+from labnet.identification.screening.rails import at_rails
 from labnet.model.shot import HeldInput, Pulse, Shot, Trace
 
 PATH = Campaign(network={"edges": ["a -> b", "b -> c"], "dictionary": ["x"]}).with_settings(
@@ -110,8 +111,8 @@ def test_a_term_that_only_the_largest_shots_show_is_blamed_on_its_edge():
 def test_repeated_readings_are_no_rail(record):
     times = np.arange(500.0)
     values = 12 * np.sin(times / 170) ** 2 + np.random.default_rng(0).normal(0, 0.05, 500)
-    shots = [Shot(0, {}, {"a": Trace(times, record(values))})]
-    assert rails_of(shots, "a", survey(shots, "a")) is None
+    data = Observations.of([Shot(0, {}, {"a": Trace(times, record(values))})], ["a"])
+    assert not at_rails(data, [survey(data, 0)]).any()
 
 
 def test_a_node_that_settles_is_no_rail():

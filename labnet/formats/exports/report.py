@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from html import escape
+from itertools import islice
 
 import numpy as np
 
@@ -121,8 +122,9 @@ def _equations(run: Run, result: Result) -> Iterator[str]:
 
 
 def _residuals(run: Run, result: Result) -> Iterator[str]:
-    count = min(result.shots, run.count)
-    shots = [run.shot(index) for index in range(0, count, 1 + (count - 1) // _MOST_SHOTS or 1)]
+    excluded, count = run.excluded, min(result.shots, run.count)
+    fitted_shots = (shot for shot in run.iter_shots() if shot.index not in excluded)
+    shots = list(islice(fitted_shots, 0, count, 1 + (count - 1) // _MOST_SHOTS or 1))
     if len(shots) < count:
         yield _note(f"From {len(shots)} of the {count:,} shots, evenly spread.")
     fitted = defaultdict(list)
@@ -159,6 +161,8 @@ def _provenance(run: Run) -> Iterator[str]:
     facts = {"run": run.path.name, "status": run.status, "rig": run.rig_kind}
     yield _table(("Item", "Value"), (facts | {"seed": run.campaign.seed} | run.provenance).items())
     yield _table(("Device", "Identity"), run.identities.items())
+    marks = [(f"{mark.time:%Y-%m-%d %H:%M}", mark) for mark in run.marks()]
+    yield _table(("Time (UTC)", "The operator's marks"), marks)
     yield _folded("The campaign", f"<pre>{escape(run.campaign.to_toml())}</pre>")
     log = [(f"{time:%Y-%m-%d %H:%M:%S}", *rest) for time, *rest in run.log()]
     title = "The log" if len(log) <= _MOST_LOG_LINES else f"The log's last {_MOST_LOG_LINES} lines"

@@ -18,7 +18,7 @@ def title_of(run: Run) -> str:
 
 def origin_of(run: Run, result: Result) -> str:
     shots = f"{result.shots:,} shot{'s' * (result.shots != 1)} {_SOURCES[run.rig_kind]}"
-    return f"Identified by labnet's {result.method} method from {shots}."
+    return f"Identified by labnet's {result.method} method from {shots}. Rates are per second."
 
 
 def warnings_of(result: Result) -> list[str]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from labnet.campaign import Campaign
 from labnet.campaign.calibration import Calibration
-from labnet.errors import InputError
+from labnet.errors import InputError, listed
 from labnet.identification.derivative.filter import Derivatives, differentiate
 from labnet.identification.derivative.shots import (
     Rig,
@@ -23,7 +23,6 @@ from labnet.identification.derivative.shots import (
     states,
 )
 from labnet.identification.derivative.taylor import time_derivative
-from labnet.identification.findings import listed
 from labnet.identification.result import Estimate, Result
 from labnet.model.imperfections import Imperfection, Prior
 from labnet.model.network import Network

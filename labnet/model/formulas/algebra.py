@@ -74,6 +74,10 @@ OPERATIONS: Mapping[str, tuple[Callable[..., Any], Callable[..., float]]] = {
     "max": (np.maximum, max),
     "min": (np.minimum, min),
     "abs": (np.abs, abs),
+    "same_sign": (
+        lambda a, b: np.where(a * b < 0, np.nan, a),
+        lambda a, b: math.nan if a * b < 0 else a,
+    ),
     "erf": (_erf, math.erf),
     **{
         name: (getattr(np, name), getattr(math, name))
@@ -140,6 +144,7 @@ def _partials(formula: Formula) -> tuple[Formula, ...]:
         "max": lambda: (step(a, b), apply("subtract", one, step(a, b))),
         "min": lambda: (step(b, a), apply("subtract", one, step(b, a))),
         "abs": lambda: (apply("subtract", step(a, number(0)), step(number(0), a)),),
+        "same_sign": lambda: (one, number(0)),
         "erf": lambda: (times(2 / math.sqrt(math.pi), apply("exp", times(-1, times(a, a)))),),
         "sin": lambda: (apply("cos", a),),
         "cos": lambda: (times(-1, apply("sin", a)),),
@@ -166,6 +171,17 @@ def in_order(formulas: Sequence[Formula]) -> list[Formula]:
         else:
             done[pending.pop()] = None
     return list(done)
+
+
+def substitute(formula: Formula, symbols: Mapping[str, Formula]) -> Formula:
+    """The formula with some of its symbols replaced."""
+    built: dict[Formula, Formula] = {}
+    for part in in_order([formula]):
+        arguments = [built[argument] for argument in part.arguments]
+        built[part] = (
+            apply(part.operation, *arguments) if arguments else symbols.get(part.name, part)
+        )
+    return built[formula]
 
 
 def differentiate(formula: Formula, variable: str) -> Formula:

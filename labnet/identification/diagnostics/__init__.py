@@ -1,0 +1,1 @@
+"""Checks, blame and warnings. They read a fit, and never change it."""

@@ -1,0 +1,159 @@
+"""What the user must be told about a fit, in plain words."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from labnet.errors import listed
+from labnet.identification.diagnostics.blame import blame
+from labnet.identification.diagnostics.checks import Residuals
+from labnet.identification.estimation import Fit
+from labnet.identification.fitted import Check, FittedModel
+from labnet.identification.screening.exclusions import Reason
+from labnet.identification.solver.levenberg_marquardt import Outcome
+
+
+def misfit_warning(residuals: Residuals, failed: Sequence[Check]) -> str:
+    fit = residuals.fit
+    edge, by_edge, by_rig, _ = blame(fit)
+    dictionary = f'add terms to the dictionary of "{edge}"'
+    rig = f"run `labnet calibrate`{' again' * bool(fit.problem.rig.names)} and use its calibration"
+    by_chance = 60 * residuals.serial_factor / len(fit.problem.data)
+    if max(by_edge, by_rig) < min(0.2, by_chance):
+        cause = (
+            "Neither an edge nor the rig explains it, so the noise may be correlated, or the "
+            "pulses may vary from shot to shot."
+        )
+    elif by_rig > by_edge:
+        cause = (
+            f"The likely cause is the rig (a leak, bias, offset or lag explains {by_rig:.0%}): "
+            f"{rig}. Failing that, {dictionary}."
+        )
+    else:
+        cause = (
+            f'The likely cause is a dictionary that cannot describe the edge "{edge}" (other terms '
+            f"there explain {by_edge:.0%}): add terms to it. Failing that, {rig}."
+        )
+    return (
+        f"The model does not describe the data: {failed[0].detail}. {cause} The standard errors "
+        "are widened to match, but cannot cover a wrong model."
+    )
+
+
+def noise_warnings(residuals: Residuals, at_rest: Sequence[Check]) -> Iterator[str]:
+    """What is left to say of residuals that pass their checks."""
+    if residuals.fit.outliers.any():
+        edge, by_edge, _, by_noise = blame(residuals.fit, with_outliers=True)
+        if by_noise < 1 and by_edge > 0.9 * (1 - by_noise):
+            yield (
+                "The model does not describe the outlying shots. The likely cause is a dictionary "
+                f'that cannot describe the edge "{edge}" where they reach (other terms there '
+                f"explain {by_edge:.0%}): add terms to it, or set experiment.limit if its tail "
+                "saturates. The standard errors cannot cover a wrong model."
+            )
+            return
+    for check in at_rest:
+        if check.outcome == "failed":
+            yield (
+                f"The shots are noisier than the rig at rest: {check.detail}. The errors allow "
+                "for it."
+            )
+    for sensor, node in enumerate(residuals.fit.problem.data.sensors):
+        is_widened = residuals.uneven[sensor] and residuals.sandwich[1] > 1.5
+        if is_widened and not residuals.at_resolution(sensor):
+            yield (
+                f'The noise of "{node}" varies in size, with the signal or between shots. The '
+                "standard errors are widened to allow for it."
+            )
+
+
+def data_warnings(fit: Fit, result: FittedModel) -> Iterator[str]:
+    """What was left out, and where the arithmetic fell short."""
+    data, exclusions = fit.study.problem.data, fit.exclusions
+    bad = exclusions.having(Reason.SPIKE | Reason.OVERLOAD)
+    rows, sensors, _ = data.places(bad)
+    found = zip([data.shots[row].index + 1 for row in rows], sensors, data.times[bad], strict=True)
+    if places := [
+        f'"{data.sensors[s]}" at {time:.6g} s in shot {n}' for n, s, time in sorted(found)
+    ]:
+        yield (
+            f"Left out {len(places)} outlying sample{'s' * (len(places) > 1)}: "
+            f"{listed(places, 4)}. Look for a glitch or an overloaded sensor there."
+        )
+    if numbers := sorted(
+        data.shots[row].index + 1 for row in np.flatnonzero(fit.outliers).tolist()
+    ):
+        yield (
+            f"Left out {len(numbers)} outlying shot{'s' * (len(numbers) > 1)} that the others "
+            f"contradict: {listed(numbers)}. Look for a glitch or a failed reset there. If they "
+            "are the largest shots, a node saturated (set experiment.limit) or a dictionary falls "
+            "short."
+        )
+    if (lost := data.by_trace(exclusions.having(Reason.LIMIT)).sum(axis=1)).any():
+        yield (
+            f"Left out {lost.sum():.0f} samples of {np.count_nonzero(lost)} shots, taken after a "
+            "node had passed experiment.limit. A smaller amplitude or horizon would avoid that."
+        )
+    for sensor, node in enumerate(data.sensors):
+        error, size = fit.integration_error[sensor], fit.study.surveys[sensor].size
+        if not error <= max(0.3 * fit.noise.levels[sensor], 1e-5 * size):
+            yield (
+                f'The model of "{node}" could be computed only to {error:.2g}, which the standard '
+                "errors do not allow for. Split long records into shorter shots."
+            )
+    for node, ends in result.rails.items():
+        levels = " and ".join(f"{end:.6g}" for end in ends if np.isfinite(end))
+        yield (
+            f'The readings of "{node}" stop at {levels}, so those samples are left out, and '
+            "predicted readings stop there too. If the node itself saturates, set experiment.limit."
+        )
+
+
+def unknown_warnings(fit: Fit, rivals: Sequence[Fit], result: FittedModel) -> Iterator[str]:
+    """The values that the data does not settle."""
+    labels, size = np.array(result.network.labels), result.network.size
+    if fit.undetermined[:size].any():
+        yield (
+            "The data cannot separate or does not determine "
+            f"{listed(labels[fit.undetermined[:size]])}: their values mean nothing. Remove such "
+            "terms, or excite or measure more nodes."
+        )
+    if vague := list(_vague_terms(result)):
+        yield (
+            f"The data can hardly separate {listed(vague)}: each is uncertain by more than its "
+            "whole edge. Use fewer terms, a wider amplitude or more shots."
+        )
+    if fit.solution.outcome is Outcome.VALLEY and not (vague or fit.undetermined[:size].any()):
+        yield (
+            "The fit stopped in a long, nearly level valley, so other values may fit about as "
+            "well. Use fewer terms, or a wider amplitude."
+        )
+    allowed = 2 * np.sqrt(result.covariance.diagonal()) + 1e-6 * np.abs(result.values)
+    others = [
+        listed(f"{labels[at]} = {rival.point.shared[at]:.4g}" for at in differing)
+        for rival in rivals[:5]
+        if len(
+            differing := np.flatnonzero(np.abs(rival.point.shared[:size] - result.values) > allowed)
+        )
+    ]
+    if others:
+        yield (
+            f"Other values fit the data about as well: {'; or '.join(others)}. The standard errors "
+            "do not cover them. Excite or measure another node to decide."
+        )
+
+
+def _vague_terms(result: FittedModel) -> Iterator[str]:
+    """Terms whose error, over the range that the data reached, is as large as their edge."""
+    network = result.network
+    parameters, errors = network.parameters_in(result.values), np.sqrt(result.covariance.diagonal())
+    for edge in network.edges:
+        if all(node in result.seen for node in edge.inputs):
+            states = {
+                n: np.roll(np.linspace(*result.seen[n], 33), 11 * k)
+                for k, n in enumerate(edge.inputs)
+            }
+            basis, at = edge.basis(states, parameters), network.slices[edge.name]
+            spreads = errors[at] * np.linalg.norm(basis, axis=1)
+            is_vague = (spreads < np.inf) & (spreads > np.linalg.norm(result.values[at] @ basis))
+            yield from np.array(network.labels[at])[is_vague].tolist()

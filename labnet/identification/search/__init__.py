@@ -1,0 +1,1 @@
+"""Finding the lowest minimum without a starting guess."""

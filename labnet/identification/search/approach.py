@@ -1,0 +1,195 @@
+"""Moving from a poor start towards a minimum.
+
+Far from one, the residuals are not noise, and a few shots that run away would dominate. So here
+each trace has a noise level of its own, which is its misfit; a weak prior keeps the values at their
+natural sizes; and the samples come in by degrees, which keeps the problem nearly linear.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from labnet.identification.likelihood.noise import WhiteNoise
+from labnet.identification.likelihood.observations import Observations
+from labnet.identification.likelihood.problem import Problem
+from labnet.identification.screening.outliers import LEAST_SHOTS
+from labnet.identification.solver.levenberg_marquardt import Tolerance, minimise
+from labnet.identification.study import Study
+from labnet.identification.thinning import condense
+from labnet.model.parameters import Parameters, Unknowns
+from labnet.model.shot import Floats, Mask
+from labnet.model.waveform import Schedule, excited_nodes
+
+_MOST_SHOTS = 150  # of each kind
+_MOST_SAMPLES = 100_000
+_FEW_SAMPLES = 100  # of one trace
+_SMOOTH = 0.4  # the change from one sample to the next, over the readings' standard deviation
+_PRIOR_WIDTH = 10.0  # natural sizes, for a coefficient; a parameter has the user's guess, and 1
+_NEGLIGIBLE = 1e-7  # of a sensor's readings: a misfit that is as good as none while searching
+_INTEGRATION = 0.003  # of a trace's misfit
+_SHRINK = 9  # a parameter stays this far from zero in a round, as there a term may vanish
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    point: Unknowns
+    scales: Unknowns
+
+
+def weak_prior(problem: Problem, scales: Unknowns, values: Floats) -> Parameters:
+    """About zero in the coefficients, and about these values in the parameters."""
+    network = problem.network
+    is_coefficient = np.arange(network.size) < network.coefficient_count
+    widths = scales.shared[: network.size] * np.where(is_coefficient, _PRIOR_WIDTH, 1)
+    mean = np.where(is_coefficient, 0.0, values[: network.size])
+    return problem.parameters(scales).with_prior(np.arange(network.size), mean, np.diag(widths**-2))
+
+
+def _oversampling(data: Observations) -> int:
+    """By how much long records can be thinned, inputs and all, and still show every movement."""
+    every, spread = (
+        1,
+        data.by_trace(
+            (data.values - data.by_sample(data.by_trace(data.values) / np.maximum(data.counts, 1)))
+            ** 2
+        ).sum(axis=0),
+    )
+    while 2 * every * _FEW_SAMPLES <= np.median(data.counts.max(axis=1)):
+        steps = (data.values - np.roll(data.values, 2 * every)) ** 2 * (data.positions >= 2 * every)
+        if (data.by_trace(steps).sum(axis=0) > _SMOOTH**2 * spread).any():
+            break
+        every *= 2
+    return every
+
+
+class Approach:
+    """On a sample of the data, if there is much of it."""
+
+    def __init__(self, study: Study) -> None:
+        self.study, whole = study, study.problem
+        data, kinds = whole.data, whole.kinds
+        kinds = np.where(np.bincount(kinds)[kinds] < LEAST_SHOTS, -1, kinds)
+        self._kinds = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+        most = max(_MOST_SHOTS, 20 * whole.network.size // len(self._kinds))
+        chosen = whole.has_own.sum(axis=1) > 0  # a shot's own unknowns need their search too
+        for rows in self._kinds:
+            chosen[rows[:: 1 + len(rows) // (2 * most)]] = True
+        kept = study.exclusions.kept() & data.by_sample(chosen[:, None])
+        longest = max(_FEW_SAMPLES, _MOST_SAMPLES // (chosen.sum() * len(data.sensors)))
+        every = _oversampling(data)
+        if every > 1 or data.counts.max() > longest:
+            kept &= (
+                data.positions % data.by_sample(np.maximum(1 + data.counts // longest, every)) == 0
+            )
+        self.problem = whole.only(kept)
+        if every > 1 and any(shot.inputs for shot in data.shots):
+            brief = [
+                condense(shot, max(_FEW_SAMPLES, data.counts.max() // every)) for shot in data.shots
+            ]
+            schedule = Schedule.of(brief, whole.network.nodes)._replace(
+                begins=whole.integrator.schedule.begins
+            )
+            self.problem = self.problem.remodelled(whole.network, whole.rig, schedule)
+        self._least = np.array([_NEGLIGIBLE * each.size for each in study.surveys]) ** 2
+
+    def misfits(self, problem: Problem, residuals: Floats) -> Floats:
+        """Each trace's mean square."""
+        squares = problem.data.by_trace(residuals**2) / np.maximum(problem.data.counts, 1)
+        return np.where(squares < 1e300, squares, 1e300) + self._least
+
+    def deviance(self, problem: Problem, point: Unknowns) -> float:
+        """The objective, with each trace's noise at its best value, so an outlier counts little."""
+        noise = WhiteNoise(np.sqrt(self.misfits(problem, problem.residuals(point))))
+        return noise.log_determinant(problem.data)
+
+    def misfit(self, point: Unknowns) -> float:
+        """The logarithm of a typical sample's squared residual."""
+        problem = self._within_limits(self.problem, point)
+        return self.deviance(problem, point) / len(problem.data) if len(problem.data) else np.inf
+
+    def descend(
+        self,
+        point: Unknowns,
+        prior: Parameters,
+        rounds: int,
+        *,
+        free: Mask | None = None,
+        samples: Mask | None = None,
+    ) -> Unknowns:
+        """Reweighted least squares, until a round no longer halves the misfit."""
+        problem = self.problem if samples is None else self.problem.only(samples)
+        problem = self._within_limits(problem, point)
+        inside = slice(problem.network.coefficient_count, problem.network.size)
+        prior = prior if free is None else prior.holding(~free, point.shared)
+        present = problem.data.counts > 0
+        kinds = [rows[present[rows].any(axis=1)] for rows in self._kinds]
+        kinds = [rows for rows in kinds if len(rows)]
+        misfits = self.misfits(problem, problem.residuals(point))
+        for _ in range(rounds if kinds else 0):
+            typical = np.zeros(misfits.shape)
+            for rows in kinds:
+                typical[rows] = np.sort(misfits[rows], axis=0)[(len(rows) - 1) // 2]
+            noise = WhiteNoise(np.sqrt((misfits + typical) / 2))
+            finite = misfits.max(axis=1) < 1e300
+            part = problem.only(problem.data.by_sample(finite[:, None]))
+            part.aim(_INTEGRATION * noise.levels)
+            lower, upper, nearest = (
+                prior.lower.copy(),
+                prior.upper.copy(),
+                point.shared[inside] / _SHRINK,
+            )
+            np.maximum(lower[inside], nearest, out=lower[inside], where=nearest > 0)
+            np.minimum(upper[inside], nearest, out=upper[inside], where=nearest < 0)
+            tolerance = Tolerance(0.01 * len(part.data) ** 0.5, iterations=10)
+            point, equations, outcome = minimise(
+                partial(part.linearize, noise),
+                point,
+                replace(prior, lower=lower, upper=upper),
+                tolerance,
+            )
+            residuals = equations.residuals if part is problem else problem.residuals(point)
+            misfits, before = self.misfits(problem, residuals), misfits
+            left = np.where(present, misfits / before, 0).max(axis=1)
+            least = 0.5 if outcome.converged else 0.9
+            if all(np.sort(left[rows])[len(rows) // 2] > least for rows in kinds):
+                break
+        return point
+
+    def grow(
+        self, point: Unknowns, prior: Parameters, shares: Sequence[float], *, by_depth: bool
+    ) -> Unknowns:
+        """Descend on these shares of each shot in turn, and on the shots nearest a sensor first."""
+        problem, network, data = self.problem, self.problem.network, self.problem.data
+        firsts = np.unique(problem.kinds, return_index=True)[1]
+        excited = [excited_nodes(data.shots[row]) if by_depth else [] for row in firsts]
+        depths = [max(map(network.depths.__getitem__, nodes), default=0) for nodes in excited]
+        depth_of = data.by_sample(np.array(depths)[problem.kinds, None])
+        begins = problem.integrator.schedule.begins
+        is_early = (
+            np.arange(len(data)) - data.by_sample(data.bounds[:-1].reshape(data.counts.shape)) < 3
+        )
+        usable = self._before_breaches()
+        for depth in np.unique(depths):
+            is_linear = by_depth and depth <= 1 and network.is_plain
+            for share in shares[-1:] if is_linear else shares:
+                until = data.until(begins + share * (data.ends - begins)) | is_early | (share == 1)
+                samples = usable & ((depth_of < depth) | ((depth_of == depth) & until))
+                point = self.descend(point, prior, 3, samples=samples)
+        return self.descend(point, prior, 4, samples=usable) if by_depth else point
+
+    def _within_limits(self, problem: Problem, point: Unknowns) -> Problem:
+        if not self.study.limits:
+            return problem
+        return problem.only(problem.data.until(problem.watch(point, self.study.limits).exits))
+
+    def _before_breaches(self) -> Mask:
+        """The samples before a sensor shows their shot to be past a limit, by more than noise."""
+        data, exits = self.problem.data, np.full(len(self.problem.kinds), np.inf)
+        for sensor, node in enumerate(data.sensors):
+            if limit := self.study.limits.get(node):
+                past = limit.passed_by(data.values, 5 * np.nan_to_num(self.study.scatter[sensor]))
+                past &= data.by_sample(np.arange(len(data.sensors)) == sensor)
+                np.minimum.at(exits, data.places(past)[0], data.times[past])
+        return data.times < data.by_sample(exits[:, None])

@@ -1,0 +1,161 @@
+"""Which starts to follow to their minima, when to stop, and which minimum to show."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from labnet.identification.diagnostics.checks import is_adequate
+from labnet.identification.estimation import Fit, estimate
+from labnet.identification.screening.exclusions import Reason
+from labnet.identification.search.approach import Approach, Start, weak_prior
+from labnet.identification.search.scales import Sizes
+from labnet.identification.search.starts import (
+    first_starts,
+    linear_loops,
+    rescaled_starts,
+    swapped_starts,
+)
+from labnet.identification.study import Study
+from labnet.model.parameters import Unknowns
+from labnet.model.shot import Floats
+from labnet.model.waveform import Change
+
+_MANY_SHOTS = 20
+_DRAWN_STARTS = {True: 4, False: 16}  # by whether a fit that passes its checks ends the search
+_LEAST_STARTS, _REPEATS = 8, 3  # otherwise it ends once the best has been reached so often
+# Differences in `Approach.misfit`, the logarithm of a mean square.
+_SAME_MISFIT, _NEAR_MISFIT = 0.05, np.log(4)
+_HOPELESS = 40.0  # in chi-square: a start so far behind a fit will not overtake it
+_MOST_FOLLOWED = 4
+# Differences in chi-square: one that the data cannot decide, and one that is only rounding.
+_UNDECIDED, _TIE = 6.0, 0.01
+
+
+def search(study: Study, given: Floats | None) -> list[Fit]:
+    """The best fit, then any that fit as well with other values. None if every start blew up."""
+    network, found = study.problem.network, _Minima(study)
+    schedule = study.problem.integrator.schedule
+    known = schedule.nodes[schedule.kinds != Change.UNKNOWN]
+    pinned = {*network.measured, *(network.nodes[at] for at in np.unique(known))}
+    # With few shots, or nodes that nothing pins, a good fit may still not be the only one.
+    is_plenty = len(study.problem.kinds) >= _MANY_SHOTS
+    decisive = study.interim or (
+        is_plenty and all(pinned.issuperset(e.inputs) for e in network.edges)
+    )
+    drawn = 0 if study.interim else _DRAWN_STARTS[decisive]
+    found.follow(first_starts(found.approach, found.sizes, given, drawn), decisive)
+    if study.interim or not found.fits:
+        return found.ranked()
+    if network.parameters and not _is_flawless(best := found.ranked()[0]):
+        found.follow(rescaled_starts(found.approach, best), True)
+    for _ in range(len(linear_loops(network)) - 1):
+        best = found.ranked()[0]
+        for start in swapped_starts(found.approach, best):
+            found.reach(start, found.approach.misfit(start.point), 2 * _UNDECIDED)
+        if found.ranked()[0] is best:
+            break
+    return found.ranked()
+
+
+def _is_flawless(fit: Fit) -> bool:
+    """A threshold that starts beyond the data fits most shots, and makes outliers of the rest."""
+    return not (fit.outliers.any() or fit.undetermined.any()) and is_adequate(fit)
+
+
+class _Minima:
+    def __init__(self, study: Study) -> None:
+        self.study, self.approach = study, Approach(study)
+        self.sizes = Sizes(self.approach.problem, study.planned)
+        peaks = self.sizes.peaks({})
+        for problem in (study.problem, self.approach.problem):
+            problem.integrator.sizes[:] = [abs(peaks[node]) for node in problem.network.nodes]
+        self.fits: list[Fit] = []
+        self._followed: set[Start] = set()
+        self._lowest = np.inf  # the misfit of the best of them
+        counts = self.approach.problem.data.counts.sum(axis=0)
+        noise = np.fmax(study.scatter, [1e-5 * each.size for each in study.surveys])
+        self._noise_misfit = 2 * float(counts @ np.log(noise) / counts.sum())
+
+    def follow(self, starts: Iterable[Start], decisive: bool) -> None:
+        """Follow the most promising starts. If `decisive`, the first good fit ends that."""
+        waiting: list[tuple[float, Start]] = []
+        misfits: list[float] = []
+        for start in starts:
+            misfits.append(misfit := self.approach.misfit(start.point))
+            repeats = sum(other < min(misfits) + _SAME_MISFIT for other in misfits)
+            is_repeat = repeats == 2 and misfit < min(misfits) + _SAME_MISFIT
+            if decisive and (is_repeat or misfit < self._noise_misfit + _NEAR_MISFIT):
+                fit = self.reach(start, misfit)
+                if fit and (_is_flawless if self.study.problem.network.parameters else is_adequate)(
+                    fit
+                ):
+                    return
+            else:
+                waiting.append((misfit, start))
+            if not decisive and len(misfits) >= _LEAST_STARTS and repeats >= _REPEATS:
+                break
+        followed = 0
+        for misfit, start in sorted(waiting, key=lambda entry: entry[0]):
+            followed += followed < _MOST_FOLLOWED and self.reach(start, misfit) is not None
+
+    def reach(self, start: Start, misfit: float, lead: float = _HOPELESS) -> Fit | None:
+        """Fit from the start, unless it leads to a known minimum or lags by the `lead`."""
+        study, problem = self.study, self.study.problem
+        behind = min(_NEAR_MISFIT, max(lead / len(self.approach.problem.data), 2 * _SAME_MISFIT))
+        if self.fits and not misfit < self._lowest + behind:
+            return None
+        if start in self._followed or any(_distance(fit, start.point) < 1 for fit in self.fits):
+            return None
+        self._followed.add(start)
+        prior = problem.parameters(start.scales)
+        if study.interim:
+            prior = weak_prior(problem, start.scales, problem.network.starting_values())
+        if fit := estimate(study, start.point, prior):
+            self.fits.append(fit)
+            self._lowest = min(self._lowest, misfit)
+        return fit
+
+    def ranked(self) -> list[Fit]:
+        if len(self.fits) < 2:
+            return self.fits
+        # Compare on the samples that most fits use, or one could win by leaving the rest out.
+        kept = [fit.exclusions.kept(despite=Reason.OUTLIER) for fit in self.fits]
+        common = self.study.problem.only(2 * np.sum(kept, axis=0) >= len(kept))
+        common.aim(
+            1e-4 * np.min([fit.noise.levels for fit in self.fits], axis=0) / len(common.data) ** 0.5
+        )
+        scores = {
+            fit: self.approach.deviance(common, fit.point)
+            + _UNDECIDED * (not fit.solution.outcome.converged)
+            for fit in self.fits
+        }
+        lowest = min(scores.values())
+        close = sorted(
+            (fit for fit in self.fits if scores[fit] < lowest + _UNDECIDED), key=scores.__getitem__
+        )
+        distinct = close[:1]
+        for fit in close[1:]:
+            if fit.solution.outcome.converged and all(
+                _distance(other, fit.point) > 4 for other in distinct
+            ):
+                distinct.append(fit)
+        return sorted(
+            distinct, key=lambda fit: (0, *_rates(fit)) if scores[fit] < lowest + _TIE else (1,)
+        )
+
+
+def _rates(fit: Fit) -> list[float]:
+    """Of exact twins, the one whose upstream compartments drain faster comes first.
+
+    That is the convention in pharmacokinetics, and no choice of units can change it.
+    """
+    loops = linear_loops(fit.problem.network)
+    rates = [fit.point.shared[loops[node]] for node in fit.problem.network.nodes if node in loops]
+    return [float(f"{rate:.3g}") for rate in rates]
+
+
+def _distance(fit: Fit, point: Unknowns) -> float:
+    """The largest difference of a determined unknown, in the fit's standard errors."""
+    errors = np.sqrt(fit.covariance.diagonal()) + 1e-6 * np.abs(fit.point.shared) + 1e-300
+    apart = np.abs(point.shared - fit.point.shared) / errors
+    return float(apart[~fit.undetermined].max(initial=0)) if not fit.undetermined.all() else np.inf

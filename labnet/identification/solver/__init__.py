@@ -1,0 +1,1 @@
+"""Nonlinear least squares with bounds and priors. It knows no network."""

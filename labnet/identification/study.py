@@ -1,0 +1,102 @@
+"""All that is known before any fit: the problem, its limits, and what the raw samples show."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from labnet.campaign import Calibration, Campaign
+from labnet.errors import InputError, listed
+from labnet.identification.likelihood.problem import Problem
+from labnet.identification.likelihood.survey import SensorSurvey, survey
+from labnet.identification.screening import rails, spikes
+from labnet.identification.screening.exclusions import Exclusions, Reason
+from labnet.identification.screening.outliers import having_peers
+from labnet.model.limit import Limit
+from labnet.model.shot import Floats, Mask, Shot
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    problem: Problem  # with every usable sample
+    limits: Mapping[str, Limit]
+    surveys: Sequence[SensorSurvey]
+    exclusions: Exclusions
+    # For an interim fit, how far each node will be driven. That keeps the values plausible there,
+    # though the first shots are tiny.
+    planned: Mapping[str, float] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        campaign: Campaign,
+        shots: Sequence[Shot],
+        calibration: Calibration | None,
+        interim: bool,
+    ) -> "Study":
+        network = campaign.model
+        problem = Problem.of(
+            network, shots, calibration.prior().within(network) if calibration else None
+        )
+        data, sensors = problem.data, range(len(network.measured))
+        found = Exclusions(np.zeros(len(data), np.uint8)).setting(
+            Reason.OVERLOAD, spikes.overloads(data)
+        )
+        kept = found.kept()
+        surveys = [survey(data.only(kept), sensor) for sensor in sensors]
+        railed = np.zeros(len(data), dtype=bool)
+        railed[kept] = rails.at_rails(data.only(kept), surveys)
+        if railed.any():
+            surveys = [survey(data.only(kept & ~railed), sensor) for sensor in sensors]
+        found = found.setting(Reason.RAIL, railed)
+        _require_samples(problem.only(found.kept()), interim)
+        sizes = np.array([each.size for each in surveys])
+        found = found.setting(Reason.SPIKE, spikes.dwarfing(data, sizes) & kept)
+        planned = {node: max(campaign.amplitude(node), key=abs) for node in network.nodes}
+        return cls(problem, campaign.limits, surveys, found, planned if interim else None)
+
+    @property
+    def interim(self) -> bool:
+        return self.planned is not None
+
+    @cached_property
+    def floors(self) -> Floats:
+        """By sensor, the least noise that a fit may claim."""
+        return np.array([each.floor for each in self.surveys])
+
+    @cached_property
+    def scatter(self) -> Floats:
+        """By sensor, the noise that the samples show without a model; NaN if they are too few."""
+        return np.array([each.scatter.sigma if each.scatter else np.nan for each in self.surveys])
+
+    @cached_property
+    def has_peers(self) -> Mask:
+        return having_peers(self.problem.data.shots, self.problem.kinds)
+
+
+def _require_samples(problem: Problem, interim: bool) -> None:
+    data, schedule = problem.data, problem.integrator.schedule
+    unknowns = problem.network.size + int(problem.has_own.sum())
+    if len(data) <= (0 if interim else unknowns):
+        count = f"There are {len(data)} usable samples for {unknowns} unknowns"
+        traces = [trace for shot in data.shots for trace in shot.traces.values()]
+        if reasons := {why for trace in traces for why, at in trace.flags.items() if len(at)}:
+            raise InputError(
+                f"{count}, as the others are flagged ({listed(sorted(reasons))}). Widen the "
+                "sensor's range, or lower the amplitude."
+            )
+        raise InputError(f"{count}. Take more shots or samples, or use fewer terms.")
+    if interim:
+        return
+    if not data.values.any():
+        raise InputError(
+            "Every reading is exactly 0, which says nothing of the edges. Check the sensor's "
+            "wiring and range, or the y: columns."
+        )
+    if (data.ends <= schedule.begins).all():
+        raise InputError("Every sample is at t = 0, before any edge has acted. Add later samples.")
+    if not (len(schedule.times) or any(kind == "bias" for kind, _ in problem.rig.names)):
+        raise InputError(
+            "No shot excites any node. Give initial states in x0: columns, or inputs in u: ones."
+        )

@@ -1,0 +1,162 @@
+"""A model as the kernel sees it, and the evaluation of its rates.
+
+The kernel integrates *rows*: first the state of each node that moves, then its sensitivities, the
+derivatives of a state by one unknown each. With A the Jacobian of the rates by the states, and b
+their derivative by an unknown, the sensitivities s follow ds/dt = A s + b.
+
+All numbers live in *registers*. The first registers hold the rows at the point being evaluated.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labnet.model.shot import Floats, Indices
+from labnet.simulate.kernel.lanes import (
+    compiled,
+    get,
+    if_positive,
+    larger,
+    magnitude,
+    put,
+    smaller,
+    square_root,
+)
+
+Registers = NDArray[np.uint32]
+
+OPERATIONS = (
+    "multiply_add", "subtract", "divide", "max", "min", "abs", "step", "root", "inverse_root",
+    "same_sign", "power", "positive_log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "atan",
+    "asinh", "exp", "log", "erf",
+)  # fmt: skip
+(
+    MULTIPLY_ADD, SUBTRACT, DIVIDE, MAX, MIN, ABS, STEP, ROOT, INVERSE_ROOT,
+    SAME_SIGN, POWER, POSITIVE_LOG, SIN, COS, TAN, SINH, COSH, TANH, ATAN,
+    ASINH, EXP, LOG, ERF,
+) = range(len(OPERATIONS))  # fmt: skip
+
+# The parts of a program, in order. Each may use what the earlier ones computed.
+JUMPS, STEADY, RATES, END = range(4)
+
+
+class Program(NamedTuple):
+    code: Registers  # rows of (operation, result, three arguments)
+    parts: Indices  # where JUMPS, STEADY and RATES begin in the code, and where it ends
+    constants: Floats  # by register
+    unknowns: Indices  # rows of (register, column)
+    inputs: Registers  # by node and kind of change
+    impulses: Registers  # the inputs that last only an instant
+    step: int  # the register of an implicit stage's h * gamma
+    nodes: Indices  # of the state rows
+    diagonal: Registers  # of A
+    jumps: Registers  # by row
+    forcing: Registers  # by row: a state's rate, or b
+    coupling_bounds: Registers  # by row, its part of `coupling`
+    coupling: Registers  # rows of (entry of A, the row that it multiplies)
+    elimination: Registers  # rows of (row, factor, other row) that solve with I - h gamma A
+    state_eliminations: int  # how many of them are for the states
+    output_bounds: Indices  # by node, its part of `outputs`
+    outputs: Indices  # rows of (row, column of the output), the node's state first
+
+
+@compiled
+def execute(program: Program, part: int, registers: Floats, lanes: int) -> None:
+    code = program.code
+    line, end, one = (
+        np.uint64(program.parts[part]),
+        np.uint64(program.parts[part + 1]),
+        np.uint64(1),
+    )
+    while line < end:
+        # Polynomials need nothing else, and a loop of their own spares them the choice below.
+        while line < end and code[line, 0] == MULTIPLY_ADD:
+            product = get(registers, code[line, 2]) * get(registers, code[line, 3])
+            put(registers, code[line, 1], product + get(registers, code[line, 4]))
+            line += one
+        if line == end:
+            break
+        operation, result, first, second = (
+            code[line, 0],
+            code[line, 1],
+            code[line, 2],
+            code[line, 3],
+        )
+        a, b = get(registers, first), get(registers, second)
+        line += one
+        if operation == SUBTRACT:
+            put(registers, result, a - b)
+        elif operation == DIVIDE:
+            put(registers, result, a / b)
+        elif operation == MAX:
+            put(registers, result, larger(a, b))
+        elif operation == MIN:
+            put(registers, result, smaller(a, b))
+        elif operation == ABS:
+            put(registers, result, magnitude(a))
+        elif operation == STEP:
+            put(registers, result, if_positive(a, 1.0, 0.0))
+        elif operation == ROOT:
+            put(registers, result, if_positive(a, square_root(a), 0.0))
+        elif operation == INVERSE_ROOT:
+            put(registers, result, if_positive(a, 1.0 / square_root(a), 0.0))
+        elif operation == SAME_SIGN:
+            put(registers, result, if_positive(0.0 - a * b, np.nan, a))
+        else:
+            for lane in range(lanes):
+                x, y = registers[first, lane], registers[second, lane]
+                registers[result, lane] = _scalar(operation, x, y)
+
+
+@compiled
+def _scalar(operation: int, x: float, y: float) -> float:
+    """The operations that processors have no vector instruction for."""
+    if operation == POWER:
+        return x**y if x > 0 else 0.0
+    if operation == POSITIVE_LOG:
+        return math.log(x) if x > 0 else 0.0
+    if operation == SIN:
+        return math.sin(x)
+    if operation == COS:
+        return math.cos(x)
+    if operation == TAN:
+        return math.tan(x)
+    if operation == SINH:
+        return math.sinh(x)
+    if operation == COSH:
+        return math.cosh(x)
+    if operation == TANH:
+        return math.tanh(x)
+    if operation == ATAN:
+        return math.atan(x)
+    if operation == ASINH:
+        return math.asinh(x)
+    if operation == EXP:
+        return math.exp(x)
+    if operation == LOG:
+        return math.log(x)
+    return math.erf(x)
+
+
+@compiled
+def differentiate(program: Program, registers: Floats, out: Floats, at: int, first: int) -> None:
+    """Write the rate of each row from `first` on to `out[at + row]`, once RATES has run."""
+    bounds, coupling, forcing = program.coupling_bounds, program.coupling, program.forcing
+    for row in range(first, len(forcing)):
+        rate = get(registers, forcing[row])
+        entry, end = np.uint64(bounds[row]), np.uint64(bounds[row + 1])
+        while entry < end:
+            rate += get(registers, coupling[entry, 0]) * get(registers, coupling[entry, 1])
+            entry += np.uint64(1)
+        put(out, at + row, rate)
+
+
+@compiled
+def eliminate(steps: Registers, registers: Floats, rows: Floats, at: int) -> None:
+    """Solve with I - h gamma A in place, by its sparse triangular factors."""
+    for line in range(len(steps)):
+        row, other = at + steps[line, 0], at + steps[line, 2]
+        product = get(registers, steps[line, 1]) * get(rows, other)
+        put(rows, row, product if row == other else get(rows, row) + product)
