@@ -20,7 +20,7 @@ from labnet.model.shot import Indices
 
 MAX_LINE = 1 << 20
 MAX_HEADER_LINES = 2000
-_BLOCK = 1 << 18
+_BLOCK = 1 << 16
 _MOST_NOTES = 20
 _NO_DIGIT = re.compile(r"\n[^\d\n]*+\n")
 _IN_KEY = dict.fromkeys(map(ord, "0123456789-+.,:/ eETZAPM\n"))  # of a number or a clock time

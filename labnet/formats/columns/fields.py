@@ -75,7 +75,8 @@ def read_columns(sheet: Sheet, meanings: Mapping[int, Meaning], context: Context
     channels = channels_of(sheet, found, meanings)
     meanings = {**meanings, **({} if is_list else _by_name(sheet, meanings, channels, context))}
     used = {at for at, meaning in meanings.items() if meaning.column.kind}
-    unused = [at for at in sheet.columns if at not in used | found.spent]
+    used |= {part for at in found.times for part in found.parts(at) if not is_list}
+    unused = [at for at in sheet.columns if at not in used]
     warnings = [*sheet.warnings, *_unknown(sheet, unused, context.words)]
     for at, (column, *_) in list(meanings.items()):
         if column.kind in ("y", "sd") and column.node and column.node not in context.words.measured:
@@ -109,6 +110,7 @@ def timer(
 ) -> Callable[[int], Times]:
     """Gives each channel's times, and reads a column that several share only once."""
     read = cache(lambda at: read_times(sheet, found, at, shots, options))
+    # Channels that share a column of times all ask as the one that stands next to it.
     return lambda at: read(at if (column := found.of(at)) is None else column + 1)
 
 
