@@ -203,15 +203,13 @@ class Rig:
         self._prompt(message)
 
     def _flag_limit(self, node: str, trace: Trace) -> Trace:
-        limit = None if node == PROBE else self._campaign.limit(node)
-        if limit is None:
+        if node == PROBE or self._campaign.limit(node) is None:
             return trace
         states = trace.values
         if self._calibration and (sensor := self._calibration.sensors.get(node)):
             states = states - (sensor.offset.value if sensor.offset else 0.0)
             states = states / (sensor.gain.value if sensor.gain else 1.0)
-        # A node at rest straddles a bound of zero; dropping one side of its noise would be a bias.
-        past = np.flatnonzero((states < (limit[0] or -np.inf)) | (states > (limit[1] or np.inf)))
+        past = np.flatnonzero(self._campaign.limits[node].passed_by_readings(states))
         return replace(trace, flags={**trace.flags, "limit": past}) if len(past) else trace
 
 
