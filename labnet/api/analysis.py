@@ -1,9 +1,12 @@
 """Putting a run's model to use: writing it out, and scoring it on other data."""
 
+from typing import Any
+
 from labnet.acquisition.results import identify
 from labnet.campaign.given import File
 from labnet.formats import exports
-from labnet.formats.table.reader import read_table
+from labnet.formats.columns.options import Options
+from labnet.formats.table.reader import Files, read_table
 from labnet.identification.prediction import Score, score
 from labnet.identification.result import Result
 from labnet.storage.run import Run
@@ -16,10 +19,11 @@ def export(run: Run | File, path: File, result: Result | None = None) -> list[st
 
 
 def predict(
-    run: Run | File, table: File, *, warmup: int = 0, result: Result | None = None
+    run: Run | File, table: Files, *, warmup: int = 0, result: Result | None = None, **options: Any
 ) -> Score:
-    """Score the run's model, or `result`, on the shots of another table."""
+    """Score the run's model, or `result`, on other shots. The `options` are `import_table`'s."""
     stored = Run.open(run)
-    others, result = read_table(table, stored.campaign), result or identify(stored)
+    others = read_table(table, stored.campaign, Options(**options))
+    result = result or identify(stored)
     found = score(result, others.shots, warmup=warmup)
     return found._replace(warnings=(*result.warnings, *others.warnings, *found.warnings))

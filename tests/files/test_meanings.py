@@ -214,6 +214,8 @@ def test_samples_in_millilitres_give_the_true_rate(saved, tmp_path):
         rows += f"{n}.csv,{state},Volume\n"
     run = labnet.import_table(in_units("mL"), saved(rows), tmp_path / "run.labnet")
     assert labnet.identify(run).values == pytest.approx([0.4], rel=1e-3) and not run.warnings
+    said = {"columns": {"Volume": "y:2"}, "x0": {"1": "0.0008 L"}}
+    assert labnet.predict(run, tmp_path / "2.csv", **said).rmse < 1e-3
     assert "the fit will be wrong" in read_table(saved(rows), PAIR).warnings[0]
 
 
