@@ -24,7 +24,7 @@ from labnet.campaign import Campaign
 from labnet.identification.fit import fit
 from labnet.identification.likelihood.noise import WhiteNoise
 from labnet.identification.likelihood.problem import Problem
-from labnet.identification.solver.levenberg_marquardt import Tolerance, minimise
+from labnet.identification.solver.levenberg_marquardt import Tolerance
 from labnet.model.formulas.algebra import in_order
 from labnet.model.parameters import Unknowns
 
@@ -45,20 +45,14 @@ def timed(function, repeats):
 
 def labnet_fit(campaign, shots, start):
     """With its own check of the integration's error, which the rivals are spared."""
-    problem, noise = (
-        Problem.of(campaign.model, shots),
-        WhiteNoise(np.array([campaign.simulation.noise])),
-    )
+    problem = Problem.of(campaign.model, shots)
+    noise = WhiteNoise(np.array([campaign.simulation.noise]))
     allowed = noise.levels * np.sqrt(0.01 / len(problem.data))
-    point, prior = (
-        problem.point(start),
-        problem.parameters(Unknowns(np.ones(len(start)), np.zeros(0))),
-    )
+    point = problem.point(start)
+    prior = problem.parameters(Unknowns(np.ones(len(start)), np.zeros(0)))
     problem.aim(allowed / 3)
     while True:
-        point = minimise(
-            partial(problem.linearize, noise), point, prior, Tolerance(GAIN, 0.2)
-        ).point
+        point = problem.minimise(noise, point, prior, Tolerance(GAIN, 0.2)).point
         if not problem.refine(point, allowed)[1]:
             return point.shared
 
@@ -182,9 +176,8 @@ def compare(name, campaign, shots, rivals):
     ours = partial(labnet_fit, campaign, shots, start)
     assert lands(ours())
     model = OdeModel(campaign, shots)
-    print(
-        f"{name}: labnet {1e3 * timed(ours, 15)[0]:.1f} ms; from nothing, with checks, {1e3 * whole:.0f} ms"
-    )
+    bare = timed(ours, 15)[0]
+    print(f"{name}: labnet {1e3 * bare:.1f} ms; from nothing, with checks, {1e3 * whole:.0f} ms")
     for label in rivals:
         build, settings = RIVALS[label]
         for setting in settings:

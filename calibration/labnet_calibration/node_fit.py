@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from labnet.identification.likelihood.noise import WhiteNoise
 from labnet.identification.likelihood.problem import Problem
-from labnet.identification.solver.levenberg_marquardt import Tolerance, minimise
+from labnet.identification.solver.levenberg_marquardt import Tolerance
 from labnet.model.parameters import Unknowns
 from labnet.model.shot import Floats, Indices, Mask
 from labnet_calibration.node_model import Name, NodeModel, Starts, node_problem
@@ -146,8 +145,9 @@ def _least_squares(
         for _ in range(2):  # the first fit shows how large a hidden parent gets
             problem.watch(point)
             problem.aim(_INTEGRATION * spreads)
-            linearize = partial(problem.linearize, WhiteNoise(spreads))
-            point = minimise(linearize, point, prior, Tolerance(1e-3, 0.1, 0.1, 60)).point
+            point = problem.minimise(
+                WhiteNoise(spreads), point, prior, Tolerance(1e-3, 0.1, 0.1, 60)
+            ).point
         data, table = problem.data, np.zeros((len(problem.data), len(scales) + 1))
         for block in problem.blocks(point, WhiteNoise(np.ones(1))):
             table[block.samples, [*block.columns, -1]] = block.matrix

@@ -8,8 +8,8 @@ import numpy as np
 from labnet.campaign import Calibration, Campaign
 from labnet.identification.fit import fit
 from labnet.identification.result import Result
-from labnet.identification.thinning import condense
 from labnet.model.shot import Floats, Shot
+from labnet.model.thinning import condense
 from labnet.storage.run import LostShot, Run
 
 _MOST_SHOTS = 1000

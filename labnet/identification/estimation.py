@@ -6,7 +6,7 @@ turn by the unknowns and by the noise, over the samples that screening keeps.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from labnet.identification.screening import rails, spikes
 from labnet.identification.screening.exclusions import Exclusions, Reason
 from labnet.identification.screening.outliers import outliers_among, own_variances
 from labnet.identification.solver.influence import Influence, influence_of
-from labnet.identification.solver.levenberg_marquardt import Outcome, Solution, Tolerance, minimise
+from labnet.identification.solver.levenberg_marquardt import Outcome, Solution, Tolerance
 from labnet.identification.study import Study
 from labnet.model.parameters import Parameters, Unknowns
 from labnet.model.shot import Floats, Mask
@@ -59,9 +59,8 @@ class Fit:
     @cached_property
     def outliers(self) -> Mask:
         """By shot."""
-        return (
-            self.study.problem.data.by_trace(self.exclusions.having(Reason.OUTLIER)).sum(axis=1) > 0
-        )
+        left_out = self.study.problem.data.by_trace(self.exclusions.having(Reason.OUTLIER))
+        return left_out.sum(axis=1) > 0
 
     @property
     def resolution(self) -> Floats:
@@ -82,19 +81,23 @@ def estimate(
     `like` is a fit whose noise and exclusions are a good start. None means that the model blew up.
     `polish` asks for five digits, where statistics need only a hundredth of a standard error.
     """
-    whole = study.problem
+    whole, margin = study.problem, 1 / 3
     noise, exclusions = (like.noise, like.exclusions) if like else _first_look(study, point)
     for round_ in range(_ROUNDS):
         problem = whole.only(exclusions.kept())
         precision = _precision(study, noise, problem.data, polish)
         allowed = noise.levels * np.sqrt(precision.integration / max(len(problem.data), 1))
-        whole.aim(allowed / 3, only_tighter=round_ > 0)
-        solution = minimise(partial(problem.linearize, noise), point, parameters, precision.solver)
+        whole.aim(allowed * margin, only_tighter=round_ > 0)
+        solution = problem.minimise(noise, point, parameters, precision.solver)
         if solution.outcome is Outcome.NOT_FINITE or not len(problem.data):
             return None
         point = solution.point
         covariance, undetermined = solution.equations.covariance(parameters.free)
         errors, tightened = problem.refine(point, allowed)
+        # Where a tank runs empty, the Jacobian's error is only the square root of the states'.
+        stalled = solution.outcome in (Outcome.RESOLUTION, Outcome.VALLEY)
+        if stalled and precision.integration < 0.02 and margin > 1e-4:
+            margin, tightened = margin / 100, True
         counts = problem.data.counts
         errors = np.sqrt(np.sum(counts * errors**2, axis=0) / np.maximum(counts.sum(axis=0), 1))
 
@@ -149,14 +152,11 @@ def _first_look(study: Study, point: Unknowns) -> tuple[NoiseModel, Exclusions]:
     exclusions = study.exclusions.setting(Reason.LIMIT, _past_limits(study, point))
     problem = whole.only(kept := exclusions.kept())
     data, residuals = problem.data, problem.residuals(point)
-    squares, counts = data.by_trace(residuals**2), data.counts
-    usable = np.isfinite(squares.sum(axis=1))[:, None] & (counts > 0)
-    typical = [
-        np.median((s / n)[at]) if at.any() else 0
-        for s, n, at in zip(squares.T, counts.T, usable.T, strict=True)
-    ]
-    chi_squares = squares @ (1 / np.maximum(typical, (_EXACT * study.floors) ** 2))
-    outliers = outliers_among(chi_squares, counts.sum(axis=1) * study.has_peers, whole.kinds)
+    misfits = np.where(data.counts > 0, data.means(residuals**2), np.inf)
+    middle = (np.isfinite(misfits).sum(axis=0, keepdims=True) - 1) // 2
+    typical = np.take_along_axis(np.sort(misfits, axis=0), middle, 0)[0]
+    chi_squares = data.by_trace(residuals**2) @ (1 / np.fmax(typical, (_EXACT * study.floors) ** 2))
+    outliers = outliers_among(chi_squares, data.counts.sum(axis=1) * study.has_peers, whole.kinds)
     outliers |= ~np.isfinite(chi_squares)
     exclusions = exclusions.setting(Reason.OUTLIER, whole.data.by_sample(outliers[:, None]))
 
@@ -167,10 +167,8 @@ def _first_look(study: Study, point: Unknowns) -> tuple[NoiseModel, Exclusions]:
         exclusions = exclusions.setting(Reason.SPIKE, suspects)
         data, residuals = data.only(~found), residuals[~found]
     leverage = min((len(point.shared) + whole.has_own.sum()) / max(len(data), 1), 0.9)
-    noise = WhiteNoise(study.floors, study.floors).update(
-        data, residuals, np.full(len(data), leverage)
-    )
-    return noise, exclusions
+    noise = WhiteNoise(study.floors, study.floors)
+    return noise.update(data, residuals, np.full(len(data), leverage)), exclusions
 
 
 def _review(fit: Fit, noise: NoiseModel) -> Exclusions:
@@ -204,7 +202,6 @@ def _review(fit: Fit, noise: NoiseModel) -> Exclusions:
 
     judged, found = exclusions.kept(despite=Reason.SPIKE), np.zeros(len(whole.data), dtype=bool)
     freedom = fit.problem.data.by_trace(1 - fit.influence.leverages).sum(axis=0)
-    found[judged] = spikes.spikes(
-        whole.data.only(judged), residuals[judged[doubted]], least, freedom
-    )
+    data, residuals = whole.data.only(judged), residuals[judged[doubted]]
+    found[judged] = spikes.spikes(data, residuals, least, freedom)
     return exclusions.setting(Reason.SPIKE, found)

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from labnet.identification.fitted import FittedModel
 from labnet.identification.likelihood.noise import WhiteNoise
 from labnet.identification.likelihood.problem import Problem
 from labnet.identification.screening.spikes import overloads
-from labnet.identification.solver.levenberg_marquardt import Tolerance, minimise
+from labnet.identification.solver.levenberg_marquardt import Tolerance
 from labnet.model.imperfections import Prior
 from labnet.model.parameters import Unknowns
 from labnet.model.shot import Floats, Mask, Range, Shot, Trace
@@ -77,9 +76,7 @@ def score(result: FittedModel, shots: Sequence[Shot], *, warmup: int = 0) -> Sco
         raise InputError("The warm-up is a number of samples: give 0 or more.")
     problem = _problem(result, shots)
     data, overloaded = problem.data, overloads(problem.data)
-    is_warmup = (
-        np.arange(len(data)) - data.by_sample(data.bounds[:-1].reshape(data.counts.shape)) < warmup
-    )
+    is_warmup = data.ranks() < warmup
     point = _initial_states(result, problem, is_warmup & ~overloaded)
     problem = problem.only(~is_warmup & ~overloaded)
     if not len(data := problem.data):
@@ -180,9 +177,7 @@ def _initial_states(result: FittedModel, whole: Problem, samples: Mask) -> Unkno
             point = Unknowns(start.shared, np.where(hidden, low + share * (high - low), start.own))
             problem.watch(point)
             problem.aim(_ACCURACY * noise.levels)
-            point, equations, _ = minimise(
-                partial(problem.linearize, noise), point, held, Tolerance(1e-6, 0.01)
-            )
+            point, equations, _ = problem.minimise(noise, point, held, Tolerance(1e-6, 0.01))
             costs = data.by_trace(equations.residuals**2) @ noise.levels**-2
             best[costs < lowest], lowest = point.own[costs < lowest], np.fmin(lowest, costs)
     return Unknowns(start.shared, best)

@@ -1,6 +1,7 @@
 """Dropping the terms that the data does not support."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 from scipy.special import chdtri
@@ -30,13 +31,8 @@ def select_terms(full: Fit) -> tuple[Fit, list[str]]:
         free, values = _drop_weak(fit, threshold)
         if (free == fit.parameters.free).all():
             free = _readmit(fit, full.parameters.free, threshold)
-        held = ~full.parameters.free[:count]
-        used = {
-            name
-            for term, kept in zip(terms, free[:count] | held, strict=True)
-            if kept
-            for name in term.parameters
-        }
+        kept = compress(terms, free[:count] | ~full.parameters.free[:count])
+        used = {name for term in kept for name in term.parameters}
         free[count : network.size] = [name in used for name in network.parameters]
         free &= full.parameters.free
         if free.tobytes() in tried:
@@ -65,9 +61,8 @@ def _drop_weak(fit: Fit, threshold: float) -> tuple[Mask, Floats]:
             break
         touched.add(owner[terms[weakest]])
         if not fit.undetermined[terms[weakest]]:
-            values[at] -= (
-                covariance[weakest] / covariance[weakest, weakest] * values[terms[weakest]]
-            )
+            shift = covariance[weakest] / covariance[weakest, weakest]
+            values[at] -= shift * values[terms[weakest]]
         values[terms[weakest]], free[terms[weakest]] = 0.0, False
     return free, values
 
@@ -77,9 +72,8 @@ def _readmit(fit: Fit, allowed: Mask, threshold: float) -> Mask:
     hessian, gradient, _ = fit.solution.equations.reduced()
     free = fit.parameters.free
     left = hessian.diagonal() - np.vecdot(hessian @ fit.covariance, hessian)
-    strength = (
-        gradient**2 / np.maximum(left, 1e-12 * hessian.diagonal() + 1e-300) * (allowed & ~free)
-    )
+    left = np.maximum(left, 1e-12 * hessian.diagonal() + 1e-300)
+    strength = gradient**2 / left * (allowed & ~free)
     strongest = strength[: fit.problem.network.coefficient_count].argmax()
     free[strongest] |= strength[strongest] > threshold
     return free

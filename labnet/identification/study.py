@@ -36,13 +36,10 @@ class Study:
         interim: bool,
     ) -> "Study":
         network = campaign.model
-        problem = Problem.of(
-            network, shots, calibration.prior().within(network) if calibration else None
-        )
+        rig = calibration.prior().within(network) if calibration else None
+        problem = Problem.of(network, shots, rig)
         data, sensors = problem.data, range(len(network.measured))
-        found = Exclusions(np.zeros(len(data), np.uint8)).setting(
-            Reason.OVERLOAD, spikes.overloads(data)
-        )
+        found = Exclusions(spikes.overloads(data) * np.uint8(Reason.OVERLOAD))
         kept = found.kept()
         surveys = [survey(data.only(kept), sensor) for sensor in sensors]
         railed = np.zeros(len(data), dtype=bool)
@@ -72,7 +69,7 @@ class Study:
 
     @cached_property
     def has_peers(self) -> Mask:
-        return having_peers(self.problem.data.shots, self.problem.kinds)
+        return having_peers(self.problem.data.shots)
 
 
 def _require_samples(problem: Problem, interim: bool) -> None:

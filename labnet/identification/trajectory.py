@@ -12,7 +12,7 @@ import numpy as np
 from labnet.campaign import Calibration, Campaign
 from labnet.errors import FitError
 from labnet.identification.diagnostics import warnings
-from labnet.identification.diagnostics.checks import Residuals, is_adequate
+from labnet.identification.diagnostics.checks import Residuals
 from labnet.identification.estimation import Fit, estimate
 from labnet.identification.result import Estimate, Result
 from labnet.identification.screening import rails
@@ -37,12 +37,6 @@ def fit_trajectories(
 ) -> Result:
     study = Study.of(campaign, shots, calibration, interim)
     fits = search(study, start)
-    if fits and (spikes := fits[0].exclusions.having(Reason.SPIKE)).any() and not interim:
-        # Spikes that only the fit could find may have led the search astray.
-        is_new = (spikes & study.exclusions.kept()).any()
-        if is_new and (len(fits) > 1 or not is_adequate(fits[0])):
-            study = replace(study, exclusions=study.exclusions.setting(Reason.SPIKE, spikes))
-            fits = search(study, start) or fits
     if not fits:
         raise FitError(
             "The fit did not converge: from every start the model blows up or leaves its domain. "
@@ -91,10 +85,8 @@ def _result(fit: Fit, covariance: Floats) -> Result:
         states.setdefault(data.shots[row].index, {})[problem.own[at].node] = found
     # The parameters of dropped terms are held, but at no value that means anything.
     unused = ~fit.parameters.free[:size] & (np.arange(size) >= network.coefficient_count)
-    blank, covariance = (
-        np.flatnonzero(fit.undetermined[:size] | unused),
-        covariance[:size, :size].copy(),
-    )
+    blank = np.flatnonzero(fit.undetermined[:size] | unused)
+    covariance = covariance[:size, :size].copy()
     covariance[blank], covariance[:, blank] = 0.0, 0.0
     covariance[blank, blank] = np.inf
     return Result(

@@ -1,5 +1,7 @@
 """The network: its graph, its dictionaries, and the order of its unknowns."""
 
+import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,7 +12,7 @@ import numpy as np
 
 from labnet.errors import InputError
 from labnet.model.formulas.expression import Expression
-from labnet.model.shot import Floats
+from labnet.model.shot import Floats, Range
 
 
 def split_edge(text: str) -> tuple[str, str]:
@@ -51,6 +53,18 @@ class Edge:
     def inputs(self) -> tuple[str, ...]:
         """The nodes on whose states it depends."""
         return tuple(dict.fromkeys(self.variables.values()))
+
+    def sample(self, ranges: Mapping[str, Range], count: int) -> dict[str, Floats]:
+        """States across each input's range, in which no two inputs move together."""
+        # A stride that shares no factor with the count visits every point.
+        strides = (k for k in itertools.count(count * 5 // 8) if math.gcd(k, count) == 1)
+        orders = [
+            np.arange(count) * (next(strides) if at else 1) % count
+            for at in range(len(self.inputs))
+        ]
+        return {
+            n: np.linspace(*ranges[n], count)[at] for n, at in zip(self.inputs, orders, strict=True)
+        }
 
     def basis(self, states: Mapping[str, Floats], parameters: Mapping[str, float]) -> Floats:
         """Each term's values at the states, which are by node, as (terms, ...)."""

@@ -24,6 +24,11 @@ class Parameters:
     precision: Floats  # a matrix
     own_precision: Floats  # of each shot's own unknowns, about a mean of 0
 
+    @classmethod
+    def flat(cls, scales: Unknowns) -> "Parameters":
+        size, bound = len(scales.shared), np.full(len(scales.shared), np.inf)
+        return cls(scales, -bound, bound, np.zeros(size), np.zeros((size, size)), 0 * scales.own)
+
     @property
     def free(self) -> Mask:
         return self.lower < self.upper

@@ -3,6 +3,7 @@
 import enum
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,18 @@ def excited_nodes(shot: Shot) -> list[str]:
         if shot.inputs or shot.doses
         else pulsed
     )
+
+
+def coarsened(shot: Shot, most: int) -> Shot:
+    """The shot with runs of its held levels replaced by their means, to leave at most so many."""
+    inputs = dict(shot.inputs)
+    for node, held in shot.inputs.items():
+        if len(held.times) > most:
+            at = np.unique(np.linspace(0, len(held.times) - 1, most).round().astype(int))
+            poured = np.concatenate([[0.0], np.cumsum(held.levels[:-1] * np.diff(held.times))])
+            means = np.diff(poured[at]) / np.maximum(np.diff(held.times[at]), 1e-300)
+            inputs[node] = HeldInput(held.times[at], np.append(means, held.levels[-1]))
+    return replace(shot, inputs=inputs)
 
 
 class Schedule(NamedTuple):

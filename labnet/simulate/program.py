@@ -166,7 +166,7 @@ class _Assembler:
             when = RATES if part in changing else JUMPS if part in in_jumps else STEADY
             depths[self._at[part]] = 1 + max(depths.get(argument, 0) for argument in arguments)
             lines[when].append([OPERATIONS.index(part.operation), self._at[part], *arguments])
-        # Instructions that do not wait for each other stand together, so the processor overlaps them.
+        # Instructions that do not wait for each other adjoin, so the processor overlaps them.
         lines = [sorted(part, key=lambda line: (depths[line[1]], line[0])) for part in lines]
         self.instructions = _table([line for part in lines for line in part], 5)
         self.parts = np.cumsum([0, *map(len, lines)])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
+import labnet
 from benchmarks.adaptive import Watched
 from benchmarks.reference import run_design, true_states, true_values
 from labnet.campaign import Campaign
@@ -202,7 +203,7 @@ def test_even_a_loose_target_takes_more_shots_than_unknowns(path):
     assert advise(guessed).shots_to_target > campaign.model.size
 
 
-def test_tanks_that_run_empty_finish_under_a_limit_and_the_adaptive_design():
+def test_tanks_that_run_empty_finish_under_a_limit_and_the_adaptive_design(tmp_path):
     truth = {"1 -> 1": "-0.5*sqrt(x)", "1 -> 2": "0.4*sqrt(x)", "2 -> 2": "-0.6*sqrt(x)"}
     experiment = {"design": "adaptive", "shots": 20, "interval": 0.25, "samples": 41}
     campaign = Campaign(
@@ -210,6 +211,6 @@ def test_tanks_that_run_empty_finish_under_a_limit_and_the_adaptive_design():
         experiment=experiment | {"amplitude": [0, 2], "limit": [0, 2.5]},
         simulation={"noise": 5e-3, "edges": truth},
     )
-    result = fit(campaign, run_design(campaign))
+    result = labnet.identify(labnet.acquire(campaign, tmp_path / "tanks.labnet"))
     assert result.values == pytest.approx([-0.5, 0.4, -0.6], abs=0.01)
     assert (result.converged, result.left_out) == (True, {})

@@ -18,8 +18,8 @@ from benchmarks.reference import (
 from labnet.errors import InputError
 from labnet.identification.fit import fit
 from labnet.identification.prediction import score
-from labnet.identification.thinning import condense
 from labnet.model.shot import Pulse, ShotPlan
+from labnet.model.thinning import condense
 
 
 def pulls(campaign, result):

@@ -14,8 +14,7 @@ from labnet.model.parameters import Parameters, Unknowns
 
 
 def flat(size, own=0):
-    free, scales = np.full(size, np.inf), Unknowns(np.ones(size), np.ones(own))
-    return Parameters(scales, -free, free, np.zeros(size), np.zeros((size, size)), np.zeros(own))
+    return Parameters.flat(Unknowns(np.ones(size), np.ones(own)))
 
 
 def linearized(function, shots=1):
@@ -66,10 +65,8 @@ def test_eliminating_each_shots_unknowns_is_generalised_least_squares():
     def with_offsets(point):
         return np.c_[matrix, np.ones(40)], data - matrix @ point.shared - point.own.repeat(5)
 
-    prior, start = (
-        replace(flat(3, 1), own_precision=np.array([0.25])),
-        Unknowns(np.zeros(3), np.zeros((8, 1))),
-    )
+    prior = replace(flat(3, 1), own_precision=np.array([0.25]))
+    start = Unknowns(np.zeros(3), np.zeros((8, 1)))
     found = minimise(linearized(with_offsets, 8), start, prior, Tolerance(1e-14))
     weights = np.linalg.inv(np.eye(40) + 4 * np.kron(np.eye(8), np.ones((5, 5))))
     covariance = np.linalg.inv(matrix.T @ weights @ matrix)

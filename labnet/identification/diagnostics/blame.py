@@ -38,9 +38,7 @@ def blame(fit: Fit, *, with_outliers: bool = False) -> Blame:
     """A score test: one Jacobian of a model with every cure added at zero."""
     network, whole = fit.problem.network, fit.study.problem
     kept = fit.exclusions.kept(despite=Reason.OUTLIER * with_outliers)
-    rows = np.flatnonzero(
-        whole.data.by_trace(kept).any(axis=1) & np.isfinite(fit.influence.deleted)
-    )
+    rows = np.flatnonzero(whole.data.by_trace(kept).any(axis=1) & (fit.influence.deleted < np.inf))
     chosen = np.zeros((len(whole.kinds), 1), dtype=bool)
     chosen[rows[:: 1 + len(rows) // _MOST_SHOTS]] = True
     chosen[rows[np.argsort(fit.influence.deleted[rows])[-_MOST_SHOTS // 20 :]]] = True
@@ -54,9 +52,7 @@ def blame(fit: Fit, *, with_outliers: bool = False) -> Blame:
         + [np.arange(wider.coefficient_count, wider.size)]
     )
     names = [Imperfection(kind, node) for kind in ("leak", "bias") for node in network.nodes]
-    names += [
-        Imperfection(kind, node) for kind in ("offset", "latency") for node in network.measured
-    ]
+    names += [Imperfection(kind, n) for kind in ("offset", "latency") for n in network.measured]
     rig = {name: IDEAL[name.kind] for name in names}
     rig |= dict(zip(whole.rig.names, fit.point.shared[network.size :], strict=True))
     point = Unknowns(np.concatenate([np.zeros(wider.size), list(rig.values())]), fit.point.own)

@@ -97,10 +97,8 @@ class Residuals:
             if level.outcome == "failed" and self.uneven[sensor] and is_white:
                 level = Check(names[0], "skipped", "the noise has no one level")
             if pairs < _LEAST_PAIRS:
-                checks += [
-                    level,
-                    Check(names[1], "skipped", f"it needs over {_LEAST_PAIRS} samples"),
-                ]
+                few = f"it needs over {_LEAST_PAIRS} samples"
+                checks += [level, Check(names[1], "skipped", few)]
                 continue
             # Uneven noise correlates more by chance, but not as much as a misfit in a few shots.
             chance = _SIGMAS / np.sqrt([pairs, self._even_pairs[sensor]])
@@ -145,6 +143,5 @@ class Residuals:
             f"{np.sqrt(influence.deleted[fitted].sum() / freedom):.2f} times the residuals, and "
             f"moves the fit {np.sqrt(max(influence.dispersion, 0)):.2f} times as far as noise would"
         )
-        return Check(
-            name, "failed" if self.shots_disagree and not any(reasons) else "passed", detail
-        )
+        failed = self.shots_disagree and not any(reasons)
+        return Check(name, "failed" if failed else "passed", detail)

@@ -72,17 +72,16 @@ def data_warnings(fit: Fit, result: FittedModel) -> Iterator[str]:
     data, exclusions = fit.study.problem.data, fit.exclusions
     bad = exclusions.having(Reason.SPIKE | Reason.OVERLOAD)
     rows, sensors, _ = data.places(bad)
-    found = zip([data.shots[row].index + 1 for row in rows], sensors, data.times[bad], strict=True)
-    if places := [
-        f'"{data.sensors[s]}" at {time:.6g} s in shot {n}' for n, s, time in sorted(found)
-    ]:
+    numbers = np.array([shot.index + 1 for shot in data.shots])
+    found = sorted(
+        zip(numbers[rows], np.array(data.sensors)[sensors], data.times[bad], strict=True)
+    )
+    if places := [f'"{node}" at {time:.6g} s in shot {number}' for number, node, time in found]:
         yield (
             f"Left out {len(places)} outlying sample{'s' * (len(places) > 1)}: "
             f"{listed(places, 4)}. Look for a glitch or an overloaded sensor there."
         )
-    if numbers := sorted(
-        data.shots[row].index + 1 for row in np.flatnonzero(fit.outliers).tolist()
-    ):
+    if len(numbers := np.sort(numbers[fit.outliers])):
         yield (
             f"Left out {len(numbers)} outlying shot{'s' * (len(numbers) > 1)} that the others "
             f"contradict: {listed(numbers)}. Look for a glitch or a failed reset there. If they "
@@ -129,13 +128,10 @@ def unknown_warnings(fit: Fit, rivals: Sequence[Fit], result: FittedModel) -> It
             "well. Use fewer terms, or a wider amplitude."
         )
     allowed = 2 * np.sqrt(result.covariance.diagonal()) + 1e-6 * np.abs(result.values)
-    others = [
-        listed(f"{labels[at]} = {rival.point.shared[at]:.4g}" for at in differing)
-        for rival in rivals[:5]
-        if len(
-            differing := np.flatnonzero(np.abs(rival.point.shared[:size] - result.values) > allowed)
-        )
-    ]
+    others = []
+    for values in (rival.point.shared[:size] for rival in rivals[:5]):
+        if len(differing := np.flatnonzero(np.abs(values - result.values) > allowed)):
+            others.append(listed(f"{labels[at]} = {values[at]:.4g}" for at in differing))
     if others:
         yield (
             f"Other values fit the data about as well: {'; or '.join(others)}. The standard errors "
@@ -149,11 +145,8 @@ def _vague_terms(result: FittedModel) -> Iterator[str]:
     parameters, errors = network.parameters_in(result.values), np.sqrt(result.covariance.diagonal())
     for edge in network.edges:
         if all(node in result.seen for node in edge.inputs):
-            states = {
-                n: np.roll(np.linspace(*result.seen[n], 33), 11 * k)
-                for k, n in enumerate(edge.inputs)
-            }
-            basis, at = edge.basis(states, parameters), network.slices[edge.name]
+            basis = edge.basis(edge.sample(result.seen, 33), parameters)
+            at = network.slices[edge.name]
             spreads = errors[at] * np.linalg.norm(basis, axis=1)
             is_vague = (spreads < np.inf) & (spreads > np.linalg.norm(result.values[at] @ basis))
             yield from np.array(network.labels[at])[is_vague].tolist()

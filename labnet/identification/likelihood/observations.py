@@ -85,6 +85,16 @@ class Observations:
         by_trace[:] = numbers
         return by_trace[rows].repeat(self.counts[rows].ravel())
 
+    def means(self, numbers: Floats) -> Floats:
+        return self.by_trace(numbers) / np.maximum(self.counts, 1)
+
+    def ranks(self) -> Indices:
+        """How many of its trace's samples come before each."""
+        return np.arange(len(self)) - self.bounds[:-1].repeat(self.counts.ravel())
+
+    def of_sensor(self, sensor: int) -> Mask:
+        return self.by_sample(np.arange(len(self.sensors)) == sensor)
+
     def until(self, times: Floats) -> Mask:
         """The samples that are over by their shot's time."""
         return self.times <= self.by_sample(times[:, None] - self.apertures / 2)

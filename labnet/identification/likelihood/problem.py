@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from labnet.identification.likelihood.observations import Observations
 from labnet.identification.likelihood.record import from_its_record
 from labnet.identification.likelihood.sensor import Sensors
 from labnet.identification.solver.equations import Block, NormalEquations
+from labnet.identification.solver.levenberg_marquardt import Solution, Tolerance, minimise
 from labnet.model.imperfections import Imperfection, Prior
 from labnet.model.limit import Limit
 from labnet.model.network import Network
@@ -50,9 +51,8 @@ class Problem:
         """`channels` gives the node that each trace reads, if they are not the measured nodes."""
         channels = channels or {node: node for node in network.measured}
         numbers: dict[frozenset[str], int] = {}
-        kinds = np.array(
-            [numbers.setdefault(frozenset(excited_nodes(s)), len(numbers)) for s in shots]
-        )
+        patterns = (frozenset(excited_nodes(shot)) for shot in shots)
+        kinds = np.array([numbers.setdefault(pattern, len(numbers)) for pattern in patterns])
         order = np.argsort(kinds, kind="stable")
         shots = [shots[row] for row in order.tolist()]
         if ((schedule := Schedule.of(shots, network.nodes)).kinds == Change.UNKNOWN).any():
@@ -74,22 +74,20 @@ class Problem:
         integrator = Integrator(dynamics, schedule, float(np.median(data.peaks)) or 1.0)
         sensors = Sensors(data.sensors, dynamics.column_of)
         read = np.array([network.position[node] for node in channels.values()])
-        return cls(
-            network, rig, data, integrator, sensors, read, kinds[order], is_unknown[:, nodes]
-        )
+        has_own = is_unknown[:, nodes]
+        return cls(network, rig, data, integrator, sensors, read, kinds[order], has_own)
 
     def only(self, kept: Mask) -> "Problem":
         data = self.data.only(kept)
         return self if data is self.data else replace(self, data=data)
 
-    def remodelled(
-        self, network: Network, rig: Prior, schedule: Schedule | None = None
-    ) -> "Problem":
-        """The same samples under other terms, imperfections or inputs."""
+    def remodelled(self, network: Network, rig: Prior, shots: Sequence[Shot] = ()) -> "Problem":
+        """The same samples under other terms or imperfections, or with these shots' inputs."""
+        schedule = self.integrator.schedule
+        if shots:
+            schedule = Schedule.of(shots, network.nodes)._replace(begins=schedule.begins)
         dynamics = Dynamics.of(network, rig.names, self.own)
-        integrator = Integrator(
-            dynamics, schedule or self.integrator.schedule, self.integrator.sizes
-        )
+        integrator = Integrator(dynamics, schedule, self.integrator.sizes)
         sensors = Sensors(self.data.sensors, dynamics.column_of)
         return replace(self, network=network, rig=rig, integrator=integrator, sensors=sensors)
 
@@ -109,15 +107,10 @@ class Problem:
 
     def parameters(self, scales: Unknowns) -> Parameters:
         """Flat in the network's values, and held to its calibration in the rig's imperfections."""
-        size, count = self.network.size, len(scales.shared)
-        free = np.full(count, np.inf)
-        flat = Parameters(
-            scales, -free, free, np.zeros(count), np.zeros((count, count)), np.zeros(len(self.own))
-        )
-        belief = flat.with_prior(np.arange(size, count), self.rig.mean, self.rig.precision())
-        return belief.holding(
-            np.r_[np.zeros(size, bool), self.rig.covariance.diagonal() == 0], belief.mean
-        )
+        size, exact = self.network.size, self.rig.covariance.diagonal() == 0
+        prior = Parameters.flat(scales)
+        prior = prior.with_prior(size + np.arange(len(exact)), self.rig.mean, self.rig.precision())
+        return prior.holding(np.append(np.zeros(size, bool), exact), prior.mean)
 
     def predict(self, point: Unknowns) -> Floats:
         """Every reading. It is NaN from where the model blows up."""
@@ -151,6 +144,11 @@ class Problem:
         residuals = np.empty(len(self.data))
         return NormalEquations.of(self.blocks(point, noise, residuals), point, residuals)
 
+    def minimise(
+        self, noise: NoiseModel, point: Unknowns, prior: Parameters, tolerance: Tolerance
+    ) -> Solution:
+        return minimise(partial(self.linearize, noise), point, prior, tolerance)
+
     def aim(self, allowed: Floats, *, only_tighter: bool = False) -> None:
         """Set the integration for errors of about `allowed`, which broadcasts to the traces."""
         relative = (allowed / np.maximum(self.data.peaks, 1e-300)).min(axis=1)
@@ -183,9 +181,7 @@ class Problem:
             begins = np.where(self.has_own.any(axis=1), self.integrator.schedule.begins, -np.inf)
             earliest = begins[:, None] + data.apertures / 2
             times = np.maximum(times, data.by_sample(earliest))
-            ends = np.where(
-                ends > -np.inf, np.maximum(ends, (earliest + data.apertures / 2).max(axis=1)), ends
-            )
+            ends = np.where(ends > -np.inf, np.maximum(ends, begins + data.apertures.max()), ends)
         return Readings(self.sensor_nodes, data.bounds, times, data.apertures), ends
 
     @cached_property
@@ -197,8 +193,8 @@ class Problem:
                 columns = self.integrator.columns(group, self.sensor_nodes)
                 columns = np.concatenate([columns, self.sensors.columns])
                 elements = longest * (len(columns) + 1)
-                most = max(
-                    _BLOCK_ELEMENTS // elements // 8 * 8, min(_MOST_ELEMENTS // elements, 8), 1
+                most = _BLOCK_ELEMENTS // elements // 8 * 8 or min(
+                    1 + _MOST_ELEMENTS // elements, 8
                 )
                 rows = group.first + np.flatnonzero(counts[group.first : group.stop])
                 for some in np.split(rows, range(most, len(rows), most)):

@@ -7,6 +7,7 @@ import numpy as np
 
 from labnet.identification.likelihood.observations import Observations
 from labnet.model.shot import Floats, Shot
+from labnet.model.waveform import Change, Waveform, excited_nodes
 
 _MOST_TRACES = 200
 _MOST_SAMPLES = 10_000
@@ -110,11 +111,9 @@ def _at_rest(shots: Sequence[Shot], node: str) -> NoiseLevel | None:
         trace = shot.traces[node]
         if not len(trace.times) or trace.times[0] >= 0:
             continue
-        starts = [
-            pulse.start if pulse.area == pulse.area else -np.inf for pulse in shot.pulses.values()
-        ]
-        starts += [held.times[0] for held in shot.inputs.values() if len(held.times)]
-        before = trace.values[trace.times + trace.aperture / 2 < min([0.0, *starts])]
+        changes = [c for n in excited_nodes(shot) for c in Waveform.of(shot, n).changes()]
+        first = min([0.0, *(-np.inf if kind == Change.UNKNOWN else t for t, kind, _ in changes)])
+        before = trace.values[trace.times + trace.aperture / 2 < first]
         if len(before := before[np.isfinite(before)]) > 1:
             resting.append(before - before.mean())
     count = sum(len(values) - 1 for values in resting)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 from scipy.special import ndtri
@@ -16,13 +17,17 @@ _FALSE_ALARMS = 1e-3  # the chance that a run without outliers is said to have o
 _MOST_OUTLIERS = 0.3  # more than this share of like shots is a wrong model, not a glitch
 
 
-def having_peers(shots: Sequence[Shot], kinds: Indices) -> Mask:
+def pooled(kinds: Indices, present: Mask) -> list[Indices]:
+    """The rows of each kind of shot, with all the rare kinds as one."""
+    kinds = np.where(np.bincount(kinds, present)[kinds] < LEAST_SHOTS, -1, kinds)
+    return [np.flatnonzero(present & (kinds == kind)) for kind in np.unique(kinds[present])]
+
+
+def having_peers(shots: Sequence[Shot]) -> Mask:
     """Whether enough shots excite each of a shot's nodes for the others to contradict it."""
-    _, firsts, counts = np.unique(kinds, return_index=True, return_counts=True)
-    patterns, uses = [excited_nodes(shots[row]) for row in firsts.tolist()], Counter[str]()
-    for nodes, count in zip(patterns, counts.tolist(), strict=True):
-        uses.update(dict.fromkeys(nodes, count))
-    return np.array([all(uses[node] >= LEAST_SHOTS for node in nodes) for nodes in patterns])[kinds]
+    patterns = list(map(excited_nodes, shots))
+    rare = {node for node, uses in Counter(chain(*patterns)).items() if uses < LEAST_SHOTS}
+    return np.array([rare.isdisjoint(nodes) for nodes in patterns])
 
 
 def outliers_among(chi_squares: Floats, counts: Floats, kinds: Indices) -> Mask:
@@ -37,34 +42,25 @@ def outliers_among(chi_squares: Floats, counts: Floats, kinds: Indices) -> Mask:
     threshold = -ndtri(_FALSE_ALARMS / present.sum())
     if scores[present].max() < threshold:
         return outliers
-    kinds = np.where(np.bincount(kinds, present)[kinds] < LEAST_SHOTS, -1, kinds)
-    for kind in np.unique(kinds[present]):
-        members = present & (kinds == kind)
-        peers = scores[members if members.sum() >= LEAST_SHOTS else present]
+    for rows in pooled(kinds, present):
+        peers = scores[rows if len(rows) >= LEAST_SHOTS else present]
         centre = np.median(peers)
         # The lower half gives the spread, since outliers crowd the upper one.
         spread = max(1.0, 1.48 * (centre - np.quantile(peers, 0.25)))
-        found = members & (scores > max(centre, 0) + threshold * spread)
-        outliers |= found & (found.sum() <= _MOST_OUTLIERS * len(peers))
+        found = rows[scores[rows] > max(centre, 0) + threshold * spread]
+        outliers[found] = len(found) <= _MOST_OUTLIERS * len(peers)
     return outliers
 
 
 def own_variances(data: Observations, residuals: Floats, surveys: Sequence[SensorSurvey]) -> Floats:
     """By trace, the variance that its size explains, where rounding or noise grows with it."""
-    counts = np.maximum(data.counts, 1)
-    signal, variances = data.by_trace(data.values**2) / counts, np.zeros(counts.shape)
+    signal, whole = data.means(data.values**2), data.means(residuals**2)
     # A misfit is smooth, so differences show the noise alone.
-    steps = np.diff(residuals, 2, prepend=0.0, append=0.0) ** 2 / 6
-    steps[data.bounds[:-1][data.counts.ravel() > 0]] = steps[data.bounds[1:] - 1] = 0.0
-    rough, whole = (
-        data.by_trace(steps) / np.maximum(counts - 2, 1),
-        data.by_trace(residuals**2) / counts,
-    )
+    rough = data.means((residuals - np.roll(residuals, 1)) ** 2 / 2 * (data.ranks() > 0))
+    variances = np.zeros(signal.shape)
     for sensor, survey in enumerate(surveys):
-        variances[:, sensor] = survey.quantum**2 / 12
-        if survey.digits:
-            steps = data.by_trace(last_digit(data.values, survey.digits) ** 2) / counts
-            variances[:, sensor] = steps[:, sensor] / 12
+        steps = last_digit(data.values, survey.digits) if survey.digits else survey.quantum
+        variances[:, sensor] = data.means(np.ones(len(data)) * steps**2)[:, sensor] / 12
         rows = np.flatnonzero(data.counts[:, sensor] > 2)
         rows, third = rows[np.argsort(signal[rows, sensor])], len(rows) // 3
         small, large = rough[rows[:third], sensor], rough[rows[-third:], sensor]

@@ -18,14 +18,12 @@ def at_rails(data: Observations, surveys: Sequence[SensorSurvey]) -> Mask:
     for sensor, survey in enumerate(surveys):
         if not survey.scatter or survey.scatter.sigma < max(survey.quantum, 1e-6 * survey.size):
             continue
-        is_its = data.by_sample(np.arange(len(surveys)) == sensor)
+        is_its = data.of_sensor(sensor)
         values = data.values[is_its]
         for side, peak in enumerate((values.min(), values.max())):
             at = np.flatnonzero(is_its & (data.values == peak))
-            runs = data.positions[at[_LEAST_RUN - 1 :]] - data.positions[at[: 1 - _LEAST_RUN]]
-            dwells = (runs == _LEAST_RUN - 1) & (
-                at[_LEAST_RUN - 1 :] - at[: 1 - _LEAST_RUN] == runs
-            )
+            last, first = at[_LEAST_RUN - 1 :], at[: 1 - _LEAST_RUN]
+            dwells = (last - first == _LEAST_RUN - 1) & (data.positions[last] >= _LEAST_RUN - 1)
             if not (peak and dwells.any()):  # zero is where a computed record rests, exactly flat
                 continue
             levels, counts = np.unique(values, return_counts=True)
@@ -39,23 +37,18 @@ def at_rails(data: Observations, surveys: Sequence[SensorSurvey]) -> Mask:
 def passed(data: Observations, railed: Mask, residuals: Floats, noise: Floats) -> Mask:
     """Those of the rails that the model goes past. At the others the node itself has settled."""
     squares = data.by_trace(np.where(railed, residuals, 0) ** 2).sum(axis=0)
-    return railed & data.by_sample(
-        ~(squares < data.by_trace(railed).sum(axis=0) * (2 * noise) ** 2)
-    )
+    settled = squares < data.by_trace(railed).sum(axis=0) * (2 * noise) ** 2
+    return railed & data.by_sample(~settled)
 
 
 def levels(data: Observations, railed: Mask) -> dict[str, Range]:
     """By sensor, where its readings stop."""
-    sensors, values, rails = data.places(railed)[1], data.values[railed], {}
-    for sensor in np.unique(sensors).tolist():
-        middle = data.values[data.by_sample(np.arange(len(data.sensors)) == sensor) & ~railed][:1]
-        ends = values[sensors == sensor]
-        low, high = (
-            ends[ends < middle].min(initial=np.inf),
-            ends[ends > middle].max(initial=-np.inf),
-        )
+    rails = {}
+    for sensor in np.unique(data.places(railed)[1]).tolist():
+        ends, inside = (data.values[data.of_sensor(sensor) & at] for at in (railed, ~railed))
+        low, high = float(ends.min()), float(ends.max())
         rails[data.sensors[sensor]] = (
-            float(low) if low < np.inf else -np.inf,
-            float(high) if high > -np.inf else np.inf,
+            low if low < inside[0] else -np.inf,
+            high if high > inside[0] else np.inf,
         )
     return rails

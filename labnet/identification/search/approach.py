@@ -7,20 +7,18 @@ natural sizes; and the samples come in by degrees, which keeps the problem nearl
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from labnet.identification.likelihood.noise import WhiteNoise
 from labnet.identification.likelihood.observations import Observations
 from labnet.identification.likelihood.problem import Problem
-from labnet.identification.screening.outliers import LEAST_SHOTS
-from labnet.identification.solver.levenberg_marquardt import Tolerance, minimise
+from labnet.identification.screening.outliers import pooled
+from labnet.identification.solver.levenberg_marquardt import Tolerance
 from labnet.identification.study import Study
-from labnet.identification.thinning import condense
 from labnet.model.parameters import Parameters, Unknowns
 from labnet.model.shot import Floats, Mask
-from labnet.model.waveform import Schedule, excited_nodes
+from labnet.model.waveform import coarsened, excited_nodes
 
 _MOST_SHOTS = 150  # of each kind
 _MOST_SAMPLES = 100_000
@@ -49,13 +47,8 @@ def weak_prior(problem: Problem, scales: Unknowns, values: Floats) -> Parameters
 
 def _oversampling(data: Observations) -> int:
     """By how much long records can be thinned, inputs and all, and still show every movement."""
-    every, spread = (
-        1,
-        data.by_trace(
-            (data.values - data.by_sample(data.by_trace(data.values) / np.maximum(data.counts, 1)))
-            ** 2
-        ).sum(axis=0),
-    )
+    every, middles = 1, data.by_sample(data.means(data.values))
+    spread = data.by_trace((data.values - middles) ** 2).sum(axis=0)
     while 2 * every * _FEW_SAMPLES <= np.median(data.counts.max(axis=1)):
         steps = (data.values - np.roll(data.values, 2 * every)) ** 2 * (data.positions >= 2 * every)
         if (data.by_trace(steps).sum(axis=0) > _SMOOTH**2 * spread).any():
@@ -68,35 +61,24 @@ class Approach:
     """On a sample of the data, if there is much of it."""
 
     def __init__(self, study: Study) -> None:
-        self.study, whole = study, study.problem
-        data, kinds = whole.data, whole.kinds
-        kinds = np.where(np.bincount(kinds)[kinds] < LEAST_SHOTS, -1, kinds)
-        self._kinds = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
-        most = max(_MOST_SHOTS, 20 * whole.network.size // len(self._kinds))
+        self.study, whole, data = study, study.problem, study.problem.data
+        kinds = pooled(whole.kinds, data.ends > -np.inf)
+        most = max(_MOST_SHOTS, 20 * whole.network.size // len(kinds))
         chosen = whole.has_own.sum(axis=1) > 0  # a shot's own unknowns need their search too
-        for rows in self._kinds:
+        for rows in kinds:
             chosen[rows[:: 1 + len(rows) // (2 * most)]] = True
-        kept = study.exclusions.kept() & data.by_sample(chosen[:, None])
         longest = max(_FEW_SAMPLES, _MOST_SAMPLES // (chosen.sum() * len(data.sensors)))
-        every = _oversampling(data)
-        if every > 1 or data.counts.max() > longest:
-            kept &= (
-                data.positions % data.by_sample(np.maximum(1 + data.counts // longest, every)) == 0
-            )
-        self.problem = whole.only(kept)
+        strides = np.maximum(1 + data.counts // longest, every := _oversampling(data))
+        kept = data.by_sample(chosen[:, None]) & (data.positions % data.by_sample(strides) == 0)
+        self.problem = whole.only(kept & study.exclusions.kept())
         if every > 1 and any(shot.inputs for shot in data.shots):
-            brief = [
-                condense(shot, max(_FEW_SAMPLES, data.counts.max() // every)) for shot in data.shots
-            ]
-            schedule = Schedule.of(brief, whole.network.nodes)._replace(
-                begins=whole.integrator.schedule.begins
-            )
-            self.problem = self.problem.remodelled(whole.network, whole.rig, schedule)
+            brief = [coarsened(shot, data.counts.max() // every) for shot in data.shots]
+            self.problem = self.problem.remodelled(whole.network, whole.rig, brief)
         self._least = np.array([_NEGLIGIBLE * each.size for each in study.surveys]) ** 2
 
     def misfits(self, problem: Problem, residuals: Floats) -> Floats:
         """Each trace's mean square."""
-        squares = problem.data.by_trace(residuals**2) / np.maximum(problem.data.counts, 1)
+        squares = problem.data.means(residuals**2)
         return np.where(squares < 1e300, squares, 1e300) + self._least
 
     def deviance(self, problem: Problem, point: Unknowns) -> float:
@@ -124,8 +106,7 @@ class Approach:
         inside = slice(problem.network.coefficient_count, problem.network.size)
         prior = prior if free is None else prior.holding(~free, point.shared)
         present = problem.data.counts > 0
-        kinds = [rows[present[rows].any(axis=1)] for rows in self._kinds]
-        kinds = [rows for rows in kinds if len(rows)]
+        kinds = pooled(problem.kinds, problem.data.ends > -np.inf)
         misfits = self.misfits(problem, problem.residuals(point))
         for _ in range(rounds if kinds else 0):
             typical = np.zeros(misfits.shape)
@@ -135,20 +116,14 @@ class Approach:
             finite = misfits.max(axis=1) < 1e300
             part = problem.only(problem.data.by_sample(finite[:, None]))
             part.aim(_INTEGRATION * noise.levels)
-            lower, upper, nearest = (
-                prior.lower.copy(),
-                prior.upper.copy(),
-                point.shared[inside] / _SHRINK,
-            )
+            lower = prior.lower.copy()
+            upper = prior.upper.copy()
+            nearest = point.shared[inside] / _SHRINK
             np.maximum(lower[inside], nearest, out=lower[inside], where=nearest > 0)
             np.minimum(upper[inside], nearest, out=upper[inside], where=nearest < 0)
             tolerance = Tolerance(0.01 * len(part.data) ** 0.5, iterations=10)
-            point, equations, outcome = minimise(
-                partial(part.linearize, noise),
-                point,
-                replace(prior, lower=lower, upper=upper),
-                tolerance,
-            )
+            bounded = replace(prior, lower=lower, upper=upper)
+            point, equations, outcome = part.minimise(noise, point, bounded, tolerance)
             residuals = equations.residuals if part is problem else problem.residuals(point)
             misfits, before = self.misfits(problem, residuals), misfits
             left = np.where(present, misfits / before, 0).max(axis=1)
@@ -167,9 +142,7 @@ class Approach:
         depths = [max(map(network.depths.__getitem__, nodes), default=0) for nodes in excited]
         depth_of = data.by_sample(np.array(depths)[problem.kinds, None])
         begins = problem.integrator.schedule.begins
-        is_early = (
-            np.arange(len(data)) - data.by_sample(data.bounds[:-1].reshape(data.counts.shape)) < 3
-        )
+        is_early = data.ranks() < 3
         usable = self._before_breaches()
         for depth in np.unique(depths):
             is_linear = by_depth and depth <= 1 and network.is_plain
@@ -190,6 +163,6 @@ class Approach:
         for sensor, node in enumerate(data.sensors):
             if limit := self.study.limits.get(node):
                 past = limit.passed_by(data.values, 5 * np.nan_to_num(self.study.scatter[sensor]))
-                past &= data.by_sample(np.arange(len(data.sensors)) == sensor)
+                past &= data.of_sensor(sensor)
                 np.minimum.at(exits, data.places(past)[0], data.times[past])
         return data.times < data.by_sample(exits[:, None])

@@ -7,14 +7,9 @@ import numpy as np
 from labnet.identification.diagnostics.checks import is_adequate
 from labnet.identification.estimation import Fit, estimate
 from labnet.identification.screening.exclusions import Reason
+from labnet.identification.search import starts
 from labnet.identification.search.approach import Approach, Start, weak_prior
 from labnet.identification.search.scales import Sizes
-from labnet.identification.search.starts import (
-    first_starts,
-    linear_loops,
-    rescaled_starts,
-    swapped_starts,
-)
 from labnet.identification.study import Study
 from labnet.model.parameters import Unknowns
 from labnet.model.shot import Floats
@@ -38,19 +33,17 @@ def search(study: Study, given: Floats | None) -> list[Fit]:
     known = schedule.nodes[schedule.kinds != Change.UNKNOWN]
     pinned = {*network.measured, *(network.nodes[at] for at in np.unique(known))}
     # With few shots, or nodes that nothing pins, a good fit may still not be the only one.
-    is_plenty = len(study.problem.kinds) >= _MANY_SHOTS
-    decisive = study.interim or (
-        is_plenty and all(pinned.issuperset(e.inputs) for e in network.edges)
-    )
+    is_pinned = all(pinned.issuperset(edge.inputs) for edge in network.edges)
+    decisive = study.interim or (is_pinned and len(study.problem.kinds) >= _MANY_SHOTS)
     drawn = 0 if study.interim else _DRAWN_STARTS[decisive]
-    found.follow(first_starts(found.approach, found.sizes, given, drawn), decisive)
+    found.follow(starts.first_starts(found.approach, found.sizes, given, drawn), decisive)
     if study.interim or not found.fits:
         return found.ranked()
     if network.parameters and not _is_flawless(best := found.ranked()[0]):
-        found.follow(rescaled_starts(found.approach, best), True)
-    for _ in range(len(linear_loops(network)) - 1):
+        found.follow(starts.rescaled_starts(found.approach, best), True)
+    for _ in range(len(starts.linear_loops(network)) - 1):
         best = found.ranked()[0]
-        for start in swapped_starts(found.approach, best):
+        for start in starts.swapped_starts(found.approach, best):
             found.reach(start, found.approach.misfit(start.point), 2 * _UNDECIDED)
         if found.ranked()[0] is best:
             break
@@ -59,7 +52,8 @@ def search(study: Study, given: Floats | None) -> list[Fit]:
 
 def _is_flawless(fit: Fit) -> bool:
     """A threshold that starts beyond the data fits most shots, and makes outliers of the rest."""
-    return not (fit.outliers.any() or fit.undetermined.any()) and is_adequate(fit)
+    is_odd = fit.outliers.any() or fit.undetermined.any()
+    return not (is_odd and fit.problem.network.parameters) and is_adequate(fit)
 
 
 class _Minima:
@@ -76,19 +70,16 @@ class _Minima:
         noise = np.fmax(study.scatter, [1e-5 * each.size for each in study.surveys])
         self._noise_misfit = 2 * float(counts @ np.log(noise) / counts.sum())
 
-    def follow(self, starts: Iterable[Start], decisive: bool) -> None:
+    def follow(self, offered: Iterable[Start], decisive: bool) -> None:
         """Follow the most promising starts. If `decisive`, the first good fit ends that."""
         waiting: list[tuple[float, Start]] = []
         misfits: list[float] = []
-        for start in starts:
+        for start in offered:
             misfits.append(misfit := self.approach.misfit(start.point))
             repeats = sum(other < min(misfits) + _SAME_MISFIT for other in misfits)
             is_repeat = repeats == 2 and misfit < min(misfits) + _SAME_MISFIT
             if decisive and (is_repeat or misfit < self._noise_misfit + _NEAR_MISFIT):
-                fit = self.reach(start, misfit)
-                if fit and (_is_flawless if self.study.problem.network.parameters else is_adequate)(
-                    fit
-                ):
+                if (fit := self.reach(start, misfit)) and _is_flawless(fit):
                     return
             else:
                 waiting.append((misfit, start))
@@ -121,27 +112,18 @@ class _Minima:
         # Compare on the samples that most fits use, or one could win by leaving the rest out.
         kept = [fit.exclusions.kept(despite=Reason.OUTLIER) for fit in self.fits]
         common = self.study.problem.only(2 * np.sum(kept, axis=0) >= len(kept))
-        common.aim(
-            1e-4 * np.min([fit.noise.levels for fit in self.fits], axis=0) / len(common.data) ** 0.5
-        )
-        scores = {
-            fit: self.approach.deviance(common, fit.point)
-            + _UNDECIDED * (not fit.solution.outcome.converged)
-            for fit in self.fits
-        }
-        lowest = min(scores.values())
-        close = sorted(
-            (fit for fit in self.fits if scores[fit] < lowest + _UNDECIDED), key=scores.__getitem__
-        )
-        distinct = close[:1]
-        for fit in close[1:]:
-            if fit.solution.outcome.converged and all(
-                _distance(other, fit.point) > 4 for other in distinct
-            ):
+        noise = np.min([fit.noise.levels for fit in self.fits], axis=0)
+        common.aim(1e-4 * noise / len(common.data) ** 0.5)
+        fits = [fit for fit in self.fits if fit.solution.outcome.converged]
+        scores = {fit: self.approach.deviance(common, fit.point) for fit in self.fits}
+        scores = {fit: score + _UNDECIDED * (fit not in fits) for fit, score in scores.items()}
+        distinct = [best := min(scores, key=scores.__getitem__)]
+        for fit in sorted(fits, key=scores.__getitem__):
+            is_close = scores[fit] < scores[best] + _UNDECIDED
+            if is_close and all(_distance(other, fit.point) > 4 for other in distinct):
                 distinct.append(fit)
-        return sorted(
-            distinct, key=lambda fit: (0, *_rates(fit)) if scores[fit] < lowest + _TIE else (1,)
-        )
+        twins = [fit for fit in distinct if scores[fit] < scores[best] + _TIE]
+        return sorted(twins, key=_rates) + distinct[len(twins) :]
 
 
 def _rates(fit: Fit) -> list[float]:
@@ -149,7 +131,7 @@ def _rates(fit: Fit) -> list[float]:
 
     That is the convention in pharmacokinetics, and no choice of units can change it.
     """
-    loops = linear_loops(fit.problem.network)
+    loops = starts.linear_loops(fit.problem.network)
     rates = [fit.point.shared[loops[node]] for node in fit.problem.network.nodes if node in loops]
     return [float(f"{rate:.3g}") for rate in rates]
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from labnet.identification.likelihood.problem import Problem
+from labnet.identification.screening.outliers import pooled
 from labnet.model.network import Edge
 from labnet.model.parameters import Unknowns
 from labnet.model.shot import Floats
@@ -25,27 +26,20 @@ class Sizes:
         rows = schedule.rows
         for at in np.unique(schedule.nodes).tolist():
             node, is_its = network.nodes[at], schedule.nodes == at
-            self._reached[node].append(
-                _extreme(schedule.values[is_its & (schedule.kinds == Change.JUMP)])
-            )
+            jumps = schedule.values[is_its & (schedule.kinds == Change.JUMP)]
+            self._reached[node].append(_extreme(jumps))
             is_rate = is_its & (schedule.kinds >= Change.PULSE)
             shots, times, rates = rows[is_rate], schedule.times[is_rate], schedule.values[is_rate]
             until = np.where(np.diff(shots, append=-1) == 0, np.roll(times, -1), data.ends[shots])
             poured = np.append(0.0, np.cumsum(rates * np.maximum(until - times, 0)))
-            self._poured[node] = (
-                _extreme(poured[1:] - poured[shots.searchsorted(shots)]),
-                _extreme(rates),
-            )
+            poured = poured[1:] - poured[shots.searchsorted(shots)]
+            self._poured[node] = _extreme(poured), _extreme(rates)
         signs = np.where(data.by_trace(data.values, np.maximum) == data.peaks, 1, -1)
         for sensor, at in enumerate(problem.sensor_nodes):
             # The median shot of the kind that goes furthest, since a runaway would set every scale.
-            peaks, present = (signs * data.peaks)[:, sensor], data.counts[:, sensor] > 0
-            kinds = np.where(np.bincount(problem.kinds)[problem.kinds] < 8, -1, problem.kinds)
-            for kind in np.unique(kinds[present]):
-                alike = peaks[present & (kinds == kind)]
-                self._reached[network.nodes[at]].append(
-                    alike[np.argsort(abs(alike))[len(alike) // 2]]
-                )
+            for rows in pooled(problem.kinds, data.counts[:, sensor] > 0):
+                peaks = sorted((signs * data.peaks)[rows, sensor].tolist(), key=abs)
+                self._reached[network.nodes[at]].append(peaks[len(rows) // 2])
 
     def peaks(self, times: Mapping[str, float]) -> dict[str, float]:
         """By node, given the time that some of them take to drain."""
@@ -64,12 +58,8 @@ class Sizes:
         """With each coefficient such that its term would carry the head across its range in its
         own time. The signs are those that push each node the way that it was seen to go."""
         problem, peaks = self._problem, self.peaks(times)
-        parts = [
-            peaks[edge.head]
-            / times.get(edge.head, self.horizon)
-            / _term_sizes(edge, peaks, parameters)
-            for edge in problem.network.edges
-        ]
+        rates = {node: peak / times.get(node, self.horizon) for node, peak in peaks.items()}
+        parts = [rates[e.head] / _term_sizes(e, peaks, parameters) for e in problem.network.edges]
         errors = np.sqrt(problem.rig.covariance.diagonal())
         inside = [value or 1.0 for value in parameters.values()]
         own = np.array([peaks[node] for _, node in problem.own])
@@ -93,14 +83,10 @@ class Sizes:
 
 
 def _term_sizes(edge: Edge, peaks: Mapping[str, float], parameters: Mapping[str, float]) -> Floats:
-    shares = np.linspace(0, 1, 9)
     sizes = np.zeros(len(edge.terms))
     for side in (1, -1):  # a term such as sqrt(x) may be 0 on the side that was seen
-        states = {
-            node: side * peaks[node] * np.roll(shares, 4 * at)
-            for at, node in enumerate(edge.inputs)
-        }
         if not sizes.all():
+            states = edge.sample({node: (0, side * peaks[node]) for node in edge.inputs}, 9)
             sizes = np.where(sizes, sizes, list(map(_extreme, edge.basis(states, parameters))))
     return np.where(sizes, sizes, peaks[edge.tail])
 

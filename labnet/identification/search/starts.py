@@ -1,7 +1,6 @@
 """Points near a minimum, each reached from another beginning."""
 
 from collections.abc import Iterator
-from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -9,9 +8,9 @@ import numpy as np
 from labnet.identification.estimation import Fit
 from labnet.identification.search.approach import Approach, Start, weak_prior
 from labnet.identification.search.scales import Sizes
-from labnet.identification.solver.levenberg_marquardt import Tolerance, minimise
+from labnet.identification.solver.levenberg_marquardt import Tolerance
 from labnet.model.network import Network
-from labnet.model.parameters import Parameters, Unknowns
+from labnet.model.parameters import Unknowns
 from labnet.model.shot import Floats
 
 # The shares of each shot that come in, one after another.
@@ -26,36 +25,24 @@ _ALIKE = 0.1  # the relative difference within which two simple fits lead to the
 _BETTER, _PROMISING = 0.02, 1.0  # in the logarithm of the mean square
 
 
-def _scales(natural: Unknowns) -> Unknowns:
-    return Unknowns(*map(np.abs, natural))
-
-
 def first_starts(
     approach: Approach, sizes: Sizes, given: Floats | None, drawn: int
 ) -> Iterator[Start]:
     """From the given values, from zero, and then from drawn values."""
     problem, network = approach.problem, approach.problem.network
-    scales, zero = (
-        _scales(sizes.natural({}, network.parameters)),
-        problem.point(network.starting_values()),
-    )
+    scales = Unknowns(*map(np.abs, sizes.natural({}, network.parameters)))
+    zero = problem.point(network.starting_values())
     if given is not None:
         # If the edges found so far are much faster than the horizon suggests, so may the rest be.
         ratios = [np.abs(given[at] / scales.shared[at]).max() for at in network.slices.values()]
-        scales.shared[: network.coefficient_count] *= max(
-            1, np.median([r for r in ratios if r > 0] or 0) / 3
-        )
+        faster = np.median([ratio for ratio in ratios if ratio > 0] or 0) / 3
+        scales.shared[: network.coefficient_count] *= max(1, faster)
     prior = weak_prior(problem, scales, zero.shared)
     if given is not None:
-        point = problem.point(np.nan_to_num(given))
-        is_whole = all(point.shared[at].any() for at in network.slices.values())
-        yield Start(
-            approach.grow(point, prior, _BRISK[-1:] if is_whole else _BRISK, by_depth=False), scales
-        )
+        point, shares = problem.point(np.nan_to_num(given)), _BRISK[-1:] if all(ratios) else _BRISK
+        yield Start(approach.grow(point, prior, shares, by_depth=False), scales)
     yield Start(approach.grow(zero, prior, _BRISK, by_depth=False), scales)
-    if len(set(problem.kinds)) > 1:
-        yield Start(approach.grow(zero, prior, _BRISK, by_depth=True), scales)
-    if not network.looped:
+    if len(set(problem.kinds)) > 1 or not network.looped:
         yield Start(approach.grow(zero, prior, _CAREFUL, by_depth=True), scales)
     yield from _drawn_starts(approach, sizes, drawn)
 
@@ -70,59 +57,37 @@ def _drawn_starts(approach: Approach, sizes: Sizes, count: int) -> Iterator[Star
     fastest = min(0.5 / np.median(problem.data.counts.max(axis=1) + 1), 0.02)
     # A Latin hypercube, so that each node is tried as a fast one and as a slow one.
     spans = np.tile(np.geomspace(fastest, 1, count), (len(network.looped), 1))
-    widened: list[tuple[Unknowns, Start]] = []
+    widened: list[tuple[Floats, Start]] = []
     for attempt, times in enumerate(random.permuted(spans, axis=1).T * sizes.horizon):
         factor, wild = _FACTORS[attempt % len(_FACTORS)], attempt >= count // 2
         guesses = {
-            name: x * (factor if wild or name in leading else 1)
-            for name, x in network.parameters.items()
+            n: x * factor if wild or n in leading else x for n, x in network.parameters.items()
         }
         natural = sizes.natural(dict(zip(network.looped, times, strict=True)), guesses)
-        point, scales = sizes.drawn(natural, random, wild=wild), _scales(natural)
+        point, scales = sizes.drawn(natural, random, wild=wild), Unknowns(*map(np.abs, natural))
         prior = weak_prior(problem, scales, point.shared)
         if not network.looped or (wild and attempt % 2):
             yield Start(approach.grow(point, prior, _BRISK, by_depth=True), scales)
             continue
         # A node that drains forgets its past, so all of a record can count at once.
         point.shared[is_coefficient & ~firsts] *= wild
-        if attempt % 4 == 1:
-            point = _sensor_by_sensor(approach, point, prior)
         point = approach.descend(point, prior, 4, free=firsts)
-        start = next(
-            (s for p, s in widened if np.allclose(p.shared, point.shared, _ALIKE, 0)), None
-        )
-        if start is None:
-            simple, scales = point, _around(scales, point)
-            prior = weak_prior(problem, scales, point.shared)
+        alike = [start for simple, start in widened if np.allclose(simple, point.shared, _ALIKE, 0)]
+        if not alike:
+            simple, scales = point.shared, _around(scales, point)
+            prior = weak_prior(problem, scales, simple)
             for free, before in ((is_coefficient, firsts), (columns >= 0, is_coefficient)):
-                point = (
-                    approach.descend(point, prior, 4, free=free)
-                    if (free != before).any()
-                    else point
-                )
-            widened.append((simple, start := Start(point, scales)))
-        yield start
-
-
-def _sensor_by_sensor(approach: Approach, point: Unknowns, prior: Parameters) -> Unknowns:
-    """Fit upstream sensors first, or the others could make one's signal pass for its noise."""
-    network = approach.problem.network
-    for node in [node for node in network.nodes if node in network.measured][:-1]:
-        above, free = network.upstream[node], np.zeros(len(point.shared), dtype=bool)
-        for edge in network.edges:
-            free[network.slices[edge.name]] = any(at in above for _, at in edge.balance)
-        samples = approach.problem.data.by_sample(np.isin(network.measured, list(above)))
-        point = approach.descend(point, prior, 4, free=free, samples=samples)
-    return point
+                if (free != before).any():
+                    point = approach.descend(point, prior, 4, free=free)
+            widened.append((simple, Start(point, scales)))
+        yield alike[0] if alike else widened[-1][1]
 
 
 def rescaled_starts(approach: Approach, best: Fit) -> Iterator[Start]:
     """From other values of the parameters, each time near the best point so far."""
     problem, network, scales = approach.problem, approach.problem.network, best.parameters.scales
-    inside, terms = (
-        slice(network.coefficient_count, network.size),
-        [t for e in network.edges for t in e.terms],
-    )
+    inside = slice(network.coefficient_count, network.size)
+    terms = [t for e in network.edges for t in e.terms]
     guesses, random = network.starting_values()[inside], np.random.default_rng(0)
     # A few parameters are tried one at a time, and many all at once. NaN keeps a value.
     alone = np.where(np.eye(len(guesses)), 1, np.nan)
@@ -141,22 +106,18 @@ def rescaled_starts(approach: Approach, best: Fit) -> Iterator[Start]:
         # A term that has changed starts again from nothing, so that it cannot wreck the rest.
         changed = {name for name, x in zip(network.parameters, factor, strict=True) if x == x}
         values[: len(terms)] *= [changed.isdisjoint(term.parameters) for term in terms]
-        point, prior = (
-            Unknowns(values, base.own),
-            weak_prior(problem, _around(scales, base), values),
-        )
+        point = Unknowns(values, base.own)
+        prior = weak_prior(problem, _around(scales, base), values)
         if network.looped:
             point = approach.descend(point, prior, 1, free=np.arange(len(values)) < len(terms))
             if approach.misfit(point) < lowest + _PROMISING:
                 point = approach.descend(point, prior, 2)
         else:
             point = approach.grow(point, prior, _BRISK, by_depth=False)
-        if (
-            best.outliers.any()
-        ):  # they may be the only shots that reach a threshold, so weigh all alike
-            linearize = partial(problem.linearize, best.noise)
-            even = minimise(linearize, point, best.parameters, Tolerance(0.1, iterations=30)).point
-            point = min(point, even, key=approach.misfit)
+        # They may be the only shots that reach a threshold, so weigh all alike.
+        if best.outliers.any():
+            even = problem.minimise(best.noise, point, best.parameters, Tolerance(0.1, 0, 0, 30))
+            point = min(point, even.point, key=approach.misfit)
         if (misfit := approach.misfit(point)) < lowest - _BETTER:
             base, lowest = point, misfit
             yield Start(point, scales)
@@ -175,10 +136,8 @@ def swapped_starts(approach: Approach, best: Fit) -> Iterator[Start]:
     prior = weak_prior(approach.problem, scales, best.point.shared)
     for upper, lower in combinations([node for node in network.nodes if node in loops], 2):
         if upper in network.upstream[lower]:
-            point, pair = (
-                Unknowns(best.point.shared.copy(), best.point.own),
-                [loops[upper], loops[lower]],
-            )
+            point = Unknowns(best.point.shared.copy(), best.point.own)
+            pair = [loops[upper], loops[lower]]
             point.shared[pair] = point.shared[pair[::-1]]
             yield Start(approach.descend(point, prior, 3, free=others), scales)
 

@@ -119,10 +119,8 @@ class NormalEquations(NamedTuple):
     def gain(self, columns: Indices) -> float:
         """How far the chi-square would fall if only these shared unknowns could move."""
         hessian, gradient, _ = self.reduced()
-        columns = columns[hessian.diagonal()[columns] > 0]
-        return float(
-            gradient[columns] @ solve(hessian[np.ix_(columns, columns)], gradient[columns], 1e-11)
-        )
+        at = columns[hessian.diagonal()[columns] > 0]
+        return float(gradient[at] @ solve(hessian[np.ix_(at, at)], gradient[at], 1e-11))
 
 
 def solve(hessian: Floats, gradient: Floats, jitter: float = 1e-14) -> Floats:

@@ -42,9 +42,8 @@ def influence_of(
         local = covariance[np.ix_(columns, columns)]
         leverage = leverages[block.samples] = own_leverage + np.vecdot(slopes @ local, slopes)
         surplus = (block.matrix[:, -1] / np.maximum(1 - leverage, 0.1)) ** 2 - 1
-        meat[np.ix_(columns, columns)] += (
-            slopes.T * (surplus * inside.repeat(block.counts))
-        ) @ slopes
+        surplus *= inside.repeat(block.counts)
+        meat[np.ix_(columns, columns)] += (slopes.T * surplus) @ slopes
 
         hat, gradient = grams[:, :-1, :-1] @ local, grams[:, :-1, -1]
         sign = np.where(inside, _HELD_OUT, -1.0)

@@ -62,7 +62,7 @@ def minimise(
     here = linearize(point).with_prior(parameters, point)
     if not np.isfinite(here.cost):
         return Solution(point, here, Outcome.NOT_FINITE)
-    damping, costs, quality = _LEAST_DAMPING, [here.cost], 1.0
+    damping, costs, quality = _LEAST_DAMPING, [np.inf] * _VALLEY_STEPS + [here.cost], 1.0
     for _ in range(tolerance.iterations):
         step = _step(here, point, parameters, damping)
         if step.gain <= tolerance.gain:
@@ -90,10 +90,7 @@ def minimise(
         if quality > _ACCEPTABLE:
             point, here = reached, there
             costs.append(here.cost)
-            if (
-                len(costs) > _VALLEY_STEPS
-                and costs[-1 - _VALLEY_STEPS] - here.cost < tolerance.valley
-            ):
+            if costs[-1 - _VALLEY_STEPS] - here.cost < tolerance.valley:
                 return Solution(point, here, Outcome.VALLEY)
         if quality > _GOOD:
             damping = max(damping / (10 if quality > _EXCELLENT else 3), _LEAST_DAMPING)

@@ -65,11 +65,9 @@ class Program(NamedTuple):
 @compiled
 def execute(program: Program, part: int, registers: Floats, lanes: int) -> None:
     code = program.code
-    line, end, one = (
-        np.uint64(program.parts[part]),
-        np.uint64(program.parts[part + 1]),
-        np.uint64(1),
-    )
+    line = np.uint64(program.parts[part])
+    end = np.uint64(program.parts[part + 1])
+    one = np.uint64(1)
     while line < end:
         # Polynomials need nothing else, and a loop of their own spares them the choice below.
         while line < end and code[line, 0] == MULTIPLY_ADD:
@@ -78,12 +76,10 @@ def execute(program: Program, part: int, registers: Floats, lanes: int) -> None:
             line += one
         if line == end:
             break
-        operation, result, first, second = (
-            code[line, 0],
-            code[line, 1],
-            code[line, 2],
-            code[line, 3],
-        )
+        operation = code[line, 0]
+        result = code[line, 1]
+        first = code[line, 2]
+        second = code[line, 3]
         a, b = get(registers, first), get(registers, second)
         line += one
         if operation == SUBTRACT:

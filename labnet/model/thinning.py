@@ -4,23 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from labnet.model.shot import HeldInput, Shot, Trace
+from labnet.model.shot import Shot, Trace
+from labnet.model.waveform import coarsened
 
 
 def condense(shot: Shot, most_samples: int) -> Shot:
     """The shot with runs of samples, and of input levels, replaced by their means."""
     traces = {node: _condensed(trace, most_samples) for node, trace in shot.traces.items()}
-    inputs = {node: _coarsened(held, most_samples) for node, held in shot.inputs.items()}
-    return replace(shot, traces=traces, inputs=inputs)
-
-
-def _coarsened(held: HeldInput, most: int) -> HeldInput:
-    if len(held.times) <= most:
-        return held
-    at = np.unique(np.linspace(0, len(held.times) - 1, most).round().astype(int))
-    poured = np.concatenate([[0.0], np.cumsum(held.levels[:-1] * np.diff(held.times))])
-    means = np.diff(poured[at]) / np.maximum(np.diff(held.times[at]), 1e-300)
-    return HeldInput(held.times[at], np.append(means, held.levels[-1]))
+    return replace(coarsened(shot, most_samples), traces=traces)
 
 
 def _condensed(trace: Trace, most: int) -> Trace:
