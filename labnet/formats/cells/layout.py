@@ -162,6 +162,8 @@ def _by_structure(lines: list[str], source: Source, delimiter: str) -> Layout:
     width = max(at for cells in plain for at, cell in enumerate(cells) if cell) + 1
     layout = replace(layout, line=rows[start][0], width=width, needed=numeric[-1] + 1)
     above = [row for row in rows[:start] if not is_rule(row[1])]
+    while len(numeric) > 1 and above and above[-1][1][0][:1] == "#" and len(above[-1][1]) == 1:
+        above.pop()  # a comment between the headings and the samples
     headings = _heading_rows(above, numeric, layout, rows[start][1], source)
     return replace(layout, headings=headings, settings=Settings.from_rows(rows[:start], beside))
 

@@ -116,6 +116,10 @@ class Cells:
         """The first cell that is not empty."""
         return next(filter(None, map(tidy, self.texts())), "")
 
+    @property
+    def is_constant(self) -> bool:
+        return all(tidy(cell) == self.first for cell in self.texts())
+
     @cached_property
     def content(self) -> Content:
         if not self.first:

@@ -190,7 +190,7 @@ def _by_name(
     others = [
         cells for at, cells in sheet.columns.items() if cells.content == "text" and at not in kinds
     ]
-    is_sole = len(free) == len(words.measured) == 1 and all(len(c.labels()[1]) == 1 for c in others)
+    is_sole = len(free) == len(words.measured) == 1 and all(cells.is_constant for cells in others)
     if is_sole and (not sheet.is_table or names[free[0]].lower() in ("value", "y")):
         nodes = {free[0]: words.measured[0]}
     return {

@@ -77,14 +77,19 @@ def find_time_columns(sheet: Sheet, meanings: Mapping[int, Meaning]) -> TimeColu
     ]
     first = next((at for at, cells in sheet.columns.items() if cells.content == "numbers"), None)
     times = [at for at in numeric if _is_time(sheet, at, units[at], at == first)]
-    times = times or _by_unit(sheet, numeric, units)
+    if all(sheet.columns[at].name == "T" for at in times):  # the weakest of the names
+        times = _by_unit(sheet, numeric, units) or times
+    ticking = [
+        at for at in clocks if not all(sheet.columns[p].is_constant for p in found.parts(at))
+    ]
     if first in numeric and len(sheet.columns) > 1:
         is_index = _is_named(sheet, first, _INDEX) and not seconds_in(units[first])
-        if (is_index or not (first in times or clocks)) and _counts(sheet, first, is_index):
+        if (is_index or not (first in times or ticking)) and _counts(sheet, first, is_index):
             times = [at for at in times if at != first]
             found = replace(found, index=first)
-    if times or clocks or first not in numeric or found.index is not None:
-        return replace(found, times=tuple(times or clocks))
+    found = replace(found, times=tuple(times or ticking or clocks))
+    if times or ticking or first not in numeric or found.index is not None:
+        return found
     if base_of(units[first]) or len(sheet.columns) == 1:
         return found
     values = read_numbers(sheet, first)
