@@ -59,6 +59,15 @@ def fresh_signal_handlers():
         signal.signal(number, handler)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def compiled_integrator():
+    """Or whichever test came first would wait for it, and find its message on standard error."""
+    from labnet import Campaign
+    from labnet.acquisition.quick_fit import warm_up
+
+    warm_up(Campaign(network={"edges": ["1 -> 2"], "dictionary": ["x"]}))
+
+
 @pytest.fixture(scope="session")
 def examples():
     return Path(__file__).parent.parent / "examples"

@@ -121,9 +121,9 @@ class DriftWatch:
 
     def _is_in_range(self, shot: Shot) -> bool:
         for node, trace in shot.traces.items():
-            low, high = self._campaign.limit(node) or (-np.inf, np.inf)
+            limit = self._campaign.limits.get(node)
             is_flagged = any(len(flagged) for flagged in trace.flags.values())
-            if is_flagged or np.any((trace.values < low) | (trace.values > high)):
+            if is_flagged or (limit and limit.passed_by_readings(trace.values).any()):
                 return False
         return True
 

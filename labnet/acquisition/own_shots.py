@@ -95,15 +95,17 @@ def require_within_limits(
         for node, x, slopes in zip(
             network.nodes, response.states[0], response.sensitivities[0], strict=True
         ):
-            low, high = campaign.limit(node) or (-np.inf, np.inf)
+            if (limit := campaign.limits.get(node)) is None:
+                continue
             with np.errstate(all="ignore"):
                 variance = ((slopes[:, known] @ covariance) * slopes[:, known]).sum(axis=1)
-                past = np.maximum(low - x, x - high) > _SURE * np.sqrt(np.maximum(variance, 0))
+                past = limit.passed_by(x, _SURE * np.sqrt(np.maximum(variance, 0)))
             past &= ~slopes[:, ~known].any(axis=1)
             if past.any():
                 raise InputError(
                     f'Shot {number} would take node "{node}" to about '
-                    f"{max(x[past], key=abs):.3g}, past its limit of {low:g} to {high:g}, so it "
-                    "was not fired. Make it smaller, and continue with labnet.add_shots.",
+                    f"{max(x[past], key=abs):.3g}, past its limit of {limit.low:g} to "
+                    f"{limit.high:g}, so it was not fired. Make it smaller, and continue with "
+                    "labnet.add_shots.",
                     key="experiment.limit",
                 )

@@ -10,12 +10,20 @@ from labnet.identification.fit import fit
 from labnet.identification.result import Result
 from labnet.model.shot import Floats, Shot
 from labnet.model.thinning import condense
+from labnet.simulate.forward import propagate
 from labnet.storage.run import LostShot, Run
 
 _MOST_SHOTS = 1000
 _MOST_SAMPLES = 64  # in one trace; longer ones are averaged in blocks
 _MOST_SENSITIVITIES = 4_000_000  # samples times unknowns
 _GOLDEN = (5**0.5 - 1) / 2
+
+
+def warm_up(campaign: Campaign) -> None:
+    """Compile the integrator, which would else hold up the interpreter in the middle of a shot."""
+    network = campaign.model
+    impulses = np.ones((1, len(network.nodes)))
+    propagate(network, network.starting_values(), [0.0], impulses=impulses, tolerance=1e-2)
 
 
 class QuickFit:

@@ -25,7 +25,7 @@ from labnet.acquisition.listeners import Listeners
 from labnet.acquisition.live import LiveEstimates
 from labnet.acquisition.own_shots import ListedShots, checked_plans
 from labnet.acquisition.planner import Planner
-from labnet.acquisition.quick_fit import QuickFit
+from labnet.acquisition.quick_fit import QuickFit, warm_up
 from labnet.acquisition.waiting import unless_cancelled
 from labnet.errors import InputError, Interrupted
 from labnet.model.shot import ShotPlan, Trace
@@ -61,6 +61,8 @@ class Session:
         with guarding_the_rig(self.cancel), write_lock(self._path):
             if not job.earlier:
                 require_free(job.path)
+            if job.campaign.devices and not job.emulate:
+                unless_cancelled(partial(warm_up, job.campaign), self.cancel)
             try:
                 with ExitStack() as stack:
                     awake = stack.enter_context(ExitStack())  # ends only once the rig is safe

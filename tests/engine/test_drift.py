@@ -1,9 +1,12 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import labnet
 from benchmarks.drift import warns
+from labnet.acquisition.drift import DriftWatch
+from labnet.model.shot import Pulse, Shot, Trace
 from labnet.rig.rig import Rig
 
 
@@ -25,6 +28,16 @@ def test_references_are_not_counted_and_a_steady_run_is_silent(campaign, path, t
     assert [follows for _, follows in run.repeats()] == [6, 12, 18, 20, 20, 20]
     assert (run.count, len(run.references()), run.warnings) == (20, 6, [])
     assert table(run) == table(labnet.acquire(campaign, path.with_name("plain")))
+
+
+def test_an_offset_below_a_bound_at_rest_does_not_turn_the_watch_off(campaign):
+    settings = {"reference_every": 6, "limit": [0.0, 10.0], "amplitude": [0.0, 1.0]}
+    campaign = campaign.with_settings({f"experiment.{k}": v for k, v in settings.items()})
+    watch, times = DriftWatch(campaign), np.linspace(0, 1, 11)
+    watch.see(Shot(0, {"b": Pulse(0.5)}, {"c": Trace(times, 11 * times)}))
+    assert watch.choose(5) is None
+    watch.see(Shot(1, {"b": Pulse(0.5)}, {"c": Trace(times, times - 0.005)}))
+    assert watch.choose(5) == 1
 
 
 def test_a_hidden_actuator_that_drifts_across_a_resume_is_caught(

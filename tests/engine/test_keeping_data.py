@@ -87,7 +87,7 @@ def test_every_command_leaves_out_a_damaged_shot_and_says_so(campaign, path, com
     spoil(run, 4)
     del expected[4]
     damaged = path.read_bytes()
-    for words in (["identify"], *(["export", "--to", f"a.{x}"] for x in ("csv", "npz", "json"))):
+    for words in (["identify"], *(["export", "--to", f"a.{x}"] for x in ("csv", "npz", "html"))):
         status, _, errors = command(*words, path)
         assert (status, "Left out as damaged: shot 5." in errors) == (0, True)
     assert labnet.identify(path, interim=True).converged
