@@ -11,7 +11,6 @@ from labnet.campaign import Campaign
 from labnet.campaign.coefficients import project
 from labnet.design.protocol import Progress
 from labnet.model.formulas.algebra import Program
-from labnet.model.network import split_edge
 from labnet.model.shot import HeldInput, Pulse, Shot, ShotPlan, Trace
 
 RAIL = 1e3  # times the limit: far past it, a runaway shot would only stall the solver
@@ -24,15 +23,18 @@ def true_values(campaign):
 def true_states(campaign, plans, times):
     """Every node of every shot, as (shots, nodes, times)."""
     nodes = campaign.model.nodes
-    edges = [(*map(nodes.index, split_edge(name)), f) for name, f in campaign.truth().items()]
+    truth = campaign.truth()
     impulses = np.array([[plan.impulses.get(node, 0.0) for plan in plans] for node in nodes])
     steps = np.array([[plan.steps.get(node, 0.0) for plan in plans] for node in nodes])
     rails = np.array([[RAIL * np.ptp(campaign.limit(node) or (0, np.inf))] for node in nodes])
 
     def rate(_, flat, inputs):
         states, rates = np.clip(flat.reshape(inputs.shape), -rails, rails), inputs.copy()
-        for tail, head, function in edges:
-            rates[head] += function(states[tail])
+        named = {f"x[{node}]": x for node, x in zip(nodes, states, strict=True)}
+        for edge in campaign.model.edges:
+            flow = truth[edge.name](named[f"x[{edge.tail}]"], named)
+            for sign, node in edge.balance:
+                rates[nodes.index(node)] += sign * flow
         return rates.ravel()
 
     solve = partial(solve_ivp, rate, method="DOP853", rtol=1e-13, atol=1e-13)

@@ -47,7 +47,14 @@ def identify(
                 "mark --include, or use another copy."
             )
         _require_recorded_nodes(campaign, shots)
-        result = fit(campaign, shots, calibration=calibration, method=method, select=select)
+        result = fit(
+            campaign,
+            shots,
+            calibration=calibration,
+            method=method,
+            select=select,
+            imported=run.rig_kind == "imported",
+        )
     if not (select or interim) and run.setting("select"):
         warnings.append(
             "This run was made with --select, and this result keeps every term. Add --select to "

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from os import PathLike
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -14,14 +14,15 @@ from labnet.campaign.calibration_values import (
     NodeCalibration,
     SensorCalibration,
     describe_key,
+    imperfection_of,
     values_by_key,
 )
 from labnet.campaign.campaign import Campaign
-from labnet.campaign.keys import split_key
+from labnet.campaign.keys import assign
 from labnet.campaign.section import NotNegative, Section, validate
 from labnet.campaign.text import naming, parse_toml, read_text, replacing
 from labnet.errors import InputError, did_you_mean
-from labnet.model.imperfections import IDEAL, Imperfection, Prior
+from labnet.model.imperfections import IDEAL, Prior
 from labnet.model.shot import Floats
 
 VERSION = 1
@@ -75,6 +76,16 @@ class Calibration(Section):
             )
         return validate(cls, data)
 
+    @classmethod
+    def typed_in(cls, campaign: Campaign) -> "Calibration | None":
+        """The values that a campaign's [calibration] table states, if it states any."""
+        data: dict[str, Any] = {}
+        for key, known in values_by_key(
+            campaign.calibration.nodes, campaign.calibration.sensors
+        ).items():
+            assign(data, key, known.model_dump() | {"source": "typed"})
+        return validate(cls, data) if data else None
+
     def to_toml(self) -> str:
         return format_calibration(self.model_dump(exclude_none=True))
 
@@ -106,13 +117,13 @@ class Calibration(Section):
         keys = [
             key
             for key, known in values.items()
-            if (kind := _imperfection(key).kind) in IDEAL
+            if (kind := imperfection_of(key).kind) in IDEAL
             and (known.value, known.stderr) != (IDEAL[kind], 0.0)
         ]
         errors = np.array([values[key].stderr for key in keys])
         shifts = self._probe_shifts(keys)
         return Prior(
-            tuple(map(_imperfection, keys)),
+            tuple(map(imperfection_of, keys)),
             np.array([values[key].value for key in keys]),
             self._correlation_matrix(keys) * np.outer(errors, errors) + np.outer(shifts, shifts),
         )
@@ -204,7 +215,7 @@ class Calibration(Section):
         values = self.values()
         return self.accuracy * np.array(
             [
-                _WITH_PROBE.get(_imperfection(key).kind, 0.0) * values[key].value
+                _WITH_PROBE.get(imperfection_of(key).kind, 0.0) * values[key].value
                 if values[key].source == "measured"
                 else 0.0
                 for key in keys
@@ -225,6 +236,8 @@ class Calibration(Section):
     @model_validator(mode="after")
     def _correlations_name_values(self) -> Self:
         values = self.values()
+        for key in values_by_key(self.nodes, self.sensors, unknown=True):
+            raise ValueError(f'{key} is "?". Move that line to [calibration] in the campaign')
         for pair in self.correlations:
             if pair.between[0] == pair.between[1]:
                 raise ValueError(f'a correlation names "{pair.between[0]}" twice. Remove it.')
@@ -245,10 +258,3 @@ def wiring_of(campaign: Campaign) -> dict[str, str]:
         for role, channels in (("actuator", device.actuates), ("sensor", device.measures))
         for node, wired in channels.items()
     }
-
-
-def _imperfection(key: str) -> Imperfection:
-    table, node, quantity = split_key(key)
-    return Imperfection(
-        "sensor gain" if (table, quantity) == ("sensors", "gain") else quantity, node
-    )

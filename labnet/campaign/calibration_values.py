@@ -7,18 +7,24 @@ from pydantic import Field, model_validator
 
 from labnet.campaign.keys import dotted, split_key
 from labnet.campaign.section import NotNegative, Positive, Section
+from labnet.model.imperfections import IDEAL, Imperfection
 
 
 class Measurement(Section):
-    """A value with its standard error. A bare number is a typed value, taken as exact."""
+    """A value with its standard error. A bare number is a typed value, taken as exact.
+
+    In a campaign, "?" is a value that the fit is to find.
+    """
 
     value: float = Field(ge=-1e100, le=1e100)
     stderr: float = Field(default=0.0, ge=0, le=1e100)
-    source: Literal["measured", "typed", "assumed"] = "measured"
+    source: Literal["measured", "typed", "assumed", "unknown"] = "measured"
 
     @model_validator(mode="before")
     @classmethod
     def _from_number(cls, given: Any) -> Any:
+        if given == "?":
+            return {"value": 1.0, "source": "unknown"}
         is_table = isinstance(given, dict | Measurement)
         return given if is_table else {"value": given, "source": "typed"}
 
@@ -66,9 +72,23 @@ class CalibrationSection(Section):
     nodes: dict[str, NodeCalibration] = Field(default_factory=dict)  # typed from data sheets
     sensors: dict[str, SensorCalibration] = Field(default_factory=dict)
 
+    def unknown(self) -> list[Imperfection]:
+        """Those given as "?"."""
+        return list(map(imperfection_of, values_by_key(self.nodes, self.sensors, unknown=True)))
+
+    @model_validator(mode="after")
+    def _unknowns_can_be_fitted(self) -> Self:
+        for kind, node in self.unknown():
+            if kind not in IDEAL:
+                raise ValueError(f'the {kind} of "{node}" cannot be "?". Leave it out')
+        return self
+
 
 def values_by_key(
-    nodes: Mapping[str, NodeCalibration], sensors: Mapping[str, SensorCalibration]
+    nodes: Mapping[str, NodeCalibration],
+    sensors: Mapping[str, SensorCalibration],
+    *,
+    unknown: bool = False,
 ) -> dict[str, Measurement]:
     tables: dict[str, Mapping[str, Section]] = {"sensors": sensors, "nodes": nodes}
     return {
@@ -76,7 +96,7 @@ def values_by_key(
         for table, entries in tables.items()
         for node, entry in entries.items()
         for quantity, known in entry
-        if known is not None
+        if known is not None and (known.source == "unknown") == unknown
     }
 
 
@@ -84,3 +104,15 @@ def describe_key(key: str) -> str:
     """A key in words: "nodes.1.gain" gives "node 1 gain"."""
     table, node, quantity = split_key(key)
     return f"{table.removesuffix('s')} {node} {quantity}"
+
+
+def imperfection_of(key: str) -> Imperfection:
+    table, node, quantity = split_key(key)
+    return Imperfection(
+        "sensor gain" if (table, quantity) == ("sensors", "gain") else quantity, node
+    )
+
+
+def key_of(name: Imperfection) -> str:
+    table = "nodes" if name.kind in ("gain", "leak", "bias") else "sensors"
+    return dotted(table, name.node, name.kind.removeprefix("sensor "))

@@ -1,6 +1,7 @@
 """The campaign: what the user asks for."""
 
 import difflib
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from os import PathLike
@@ -18,6 +19,7 @@ from labnet.campaign.tables import (
     DerivativesSection,
     ExperimentSection,
     NetworkSection,
+    NoiseSection,
     Sampling,
     by_edge,
 )
@@ -27,8 +29,11 @@ from labnet.model.formulas.expression import Expression
 from labnet.model.limit import Limit
 from labnet.model.network import Network
 from labnet.model.shot import Range
+from labnet.model.spline import Spline, spanning
 
 VERSION = 1
+_STRETCHES = 10  # of a spline, across its tail's amplitude
+_REACH = 5.0  # times its amplitude: how far a node with no limit may be carried
 
 
 class Campaign(Section):
@@ -39,6 +44,7 @@ class Campaign(Section):
     seed: int = Field(default=0, ge=0, lt=2**63)
     network: NetworkSection
     experiment: ExperimentSection = Field(default_factory=ExperimentSection)
+    noise: NoiseSection = Field(default_factory=NoiseSection)
     derivatives: DerivativesSection = Field(default_factory=DerivativesSection)
     devices: dict[str, DeviceSection] = Field(default_factory=dict)
     reset: ResetSection = Field(default_factory=ResetSection)
@@ -103,7 +109,32 @@ class Campaign(Section):
     @cached_property
     def model(self) -> Network:
         """The network with its expressions parsed."""
-        return build_network(self.network)
+        return build_network(self.network, self._spline_of)
+
+    def _spline_of(self, node: str, is_fed: bool) -> Spline:
+        """Knots for designs and live estimates. A full fit places its own."""
+        low, high = self.span(node)
+        reach = _REACH * max(-low, high)
+        outer = self.limit(node) or (-reach, reach)
+        return spanning((low, high), outer if is_fed else (low, high), _STRETCHES)
+
+    def span(self, node: str) -> Range:
+        """The states that the node's own actuator gives it."""
+        low, high = self.amplitude(node)
+        if self.experiment.excitation != "step":
+            return low, high
+        horizon = (self.experiment.interval or 1) * max((self.experiment.samples or 2) - 1, 1)
+        lowest, highest = self.limit(node) or (-math.inf, math.inf)
+        return max(min(low * horizon, 0), lowest), min(max(high * horizon, 0), highest)
+
+    @cached_property
+    def excited(self) -> tuple[str, ...]:
+        """The nodes that can be driven: as listed, or else those with an actuator, or else all."""
+        wired = [node for device in self.devices.values() for node in device.actuates]
+        chosen = (
+            (wired or self.model.nodes) if self.network.excited is None else self.network.excited
+        )
+        return tuple(node for node in self.model.nodes if node in chosen)
 
     def amplitude(self, node: str) -> Range:
         """The range of the node's steps, or of its initial conditions, cut to its limit."""
@@ -144,7 +175,7 @@ class Campaign(Section):
     def truth(self) -> dict[str, Expression]:
         """Every edge of [simulation.edges]. Only for simulated hardware, and to show the truth."""
         edges = self._functions("simulation", self.simulation.edges if self.simulation else {})
-        for name in self.network.edges:
+        for name in self.model.slices:
             if name not in edges:
                 raise fault(
                     "simulation.edges",
@@ -152,7 +183,7 @@ class Campaign(Section):
                     f'[simulation.edges] add a line such as "{name}" = "-2*x", or use real '
                     "[devices].",
                 )
-        return {name: edges[name] for name in self.network.edges}
+        return {name: edges[name] for name in self.model.slices}
 
     def guess(self) -> dict[str, Expression]:
         """The edges that [network.guess] gives, which may be none or only some."""
@@ -175,9 +206,8 @@ class Campaign(Section):
 
     def _functions(self, table: str, texts: Mapping[str, str]) -> dict[str, Expression]:
         key = (table, "guess" if table == "network" else "edges")
-        require_known(key, texts, self.network.edges, "edge")
-        parameters = self.network.parameters
-        return {edge: edge_function((*key, edge), text, parameters) for edge, text in texts.items()}
+        require_known(key, texts, self.model.slices, "edge")
+        return {edge: edge_function((*key, edge), text, self.model) for edge, text in texts.items()}
 
     @field_validator("simulation")
     @classmethod
@@ -197,6 +227,7 @@ class Campaign(Section):
             ("calibration", "nodes"): self.calibration.nodes,
             ("calibration", "sensors"): self.calibration.sensors,
         }
+        by_node |= {("noise", part): sizes for part, sizes in self.noise}
         for name, device in self.devices.items():
             _refuse_misspelt_options(name, device)
             by_node["devices", name, "actuates"] = device.actuates

@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import ConfigDict, Field, field_validator, model_validator
 
-from labnet.campaign.section import Positive, Section
+from labnet.campaign.section import NotNegative, Positive, Section
 
 
 class Channel(Section):
@@ -59,6 +59,11 @@ class NodeImperfections(Section):
     leak: float = 0.0
     bias: float = 0.0
     rails: Positive | None = None
+    # Standard deviations of what differs from shot to shot.
+    dose: float = Field(default=0.0, ge=0, le=1)  # relative, of each pulse and held level
+    reset: NotNegative = 0.0  # of the state that a reset leaves
+    timing: NotNegative = 0.0  # of when its input comes, in seconds
+    process: NotNegative = 0.0  # of what noise adds to its state in one second
 
 
 class SensorImperfections(Section):
@@ -67,6 +72,13 @@ class SensorImperfections(Section):
     latency: float = 0.0
     bits: int | None = Field(default=None, ge=1, le=52)
     range: Positive | None = None
+    # Standard deviations of noise beside the white one.
+    proportional: float = Field(default=0.0, ge=0, le=1)  # relative to the signal
+    correlated: NotNegative = 0.0
+    correlation_time: Positive = 0.1  # seconds
+    wander: NotNegative = 0.0  # of the offset, from shot to shot
+    hum: NotNegative = 0.0  # an amplitude; its phase is new in each shot
+    hum_frequency: Positive = 50.0
 
     @model_validator(mode="after")
     def _bits_divide_a_range(self) -> Self:

@@ -5,42 +5,89 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from itertools import filterfalse
+
+import numpy as np
 
 from labnet.campaign import tables
 from labnet.campaign.keys import fault
-from labnet.campaign.tables import NetworkSection
+from labnet.campaign.tables import NetworkSection, ParameterSection
 from labnet.errors import InputError, did_you_mean
-from labnet.model.formulas.expression import FUNCTIONS, Expression, parse
+from labnet.model import spline
+from labnet.model.formulas.algebra import NEARLY_ZERO, ZERO, apply, number, substitute, symbol
+from labnet.model.formulas.expression import RESERVED, Expression, parse
 from labnet.model.network import Edge, Network, split_edge
+from labnet.model.spline import Spline
 
 Path = tuple[str, ...]
+_SPLINE_TERMS = 20  # about as many as a spline has before the data places its knots
 
 
-def build_network(section: NetworkSection) -> Network:
-    ends = _ends(section.edges)
-    require_known(("network", "dictionaries"), section.dictionaries, section.edges, "edge")
-    parameters = section.parameters
-    _check_parameter_names(parameters)
-    texts = [section.dictionaries.get(edge, section.dictionary) for edge in section.edges]
-    _at_most(("network", "dictionary"), sum(map(len, texts)), tables.MAX_UNKNOWNS, "coefficients")
-    common = _terms(("network", "dictionary"), section.dictionary, parameters)
+def build_network(section: NetworkSection, spline_of: Callable[[str, bool], Spline]) -> Network:
+    """`spline_of` gives the knots for a node, and is told whether any edge feeds that node."""
+    names = [*section.edges, *section.flows]
+    ends = _ends(names, section.flows)
+    require_known(("network", "dictionaries"), section.dictionaries, names, "edge")
+    require_known(("network", "functions"), section.functions, names, "edge")
+    _check_parameter_names(section.parameters)
+    settings = {
+        name: given if isinstance(given, ParameterSection) else ParameterSection(start=given)
+        for name, given in section.parameters.items()
+    }
+    parameters = {name: _start(given) for name, given in settings.items()}
+    texts = [section.dictionaries.get(edge, section.dictionary) for edge in names]
+    count = sum(_SPLINE_TERMS if _is_spline(text) else 1 for each in texts for text in each)
+    _at_most(("network", "dictionary"), count, tables.MAX_UNKNOWNS, "coefficients")
+    nodes, heads = {node for pair in ends for node in pair}, {head for _, head in ends}
+    common = _terms(("network", "dictionary"), section.dictionary, parameters, nodes)
     edges = []
-    for name, (tail, head) in zip(section.edges, ends, strict=True):
-        key, terms = ("network", "dictionary"), common
-        own = ("network", "dictionaries", name)
-        if name in section.dictionaries:
-            terms = _terms(own, section.dictionaries[name], parameters)
-        if not terms:
-            message = f'the edge "{name}" has no terms. List some, such as ["x", "x^2"].'
-            raise fault(own if name in section.dictionaries else key, message)
-        edges.append(Edge(tail, head, terms))
-    used = {name for edge in edges for term in edge.terms for name in term.parameters}
+    for name, (tail, head), listed in zip(names, ends, texts, strict=True):
+        key: Path = ("network", "dictionary")
+        terms, is_flow = common, name in section.flows
+        if name in section.functions:
+            if name in section.dictionaries:
+                message = "this edge has a dictionary too. Remove one of the two."
+                raise fault(("network", "functions", name), message)
+            terms = _terms(
+                ("network", "functions", name), [section.functions[name]], parameters, nodes
+            )
+            listed = [section.functions[name]]
+        elif name in section.dictionaries:
+            terms = _terms(key := ("network", "dictionaries", name), listed, parameters, nodes)
+        if not listed:
+            raise fault(key, f'the edge "{name}" has no terms. List some, such as ["x", "x^2"].')
+        knots = spline_of(tail, tail in heads) if any(map(_is_spline, listed)) else None
+        is_whole = name in section.functions and not knots
+        edges.append(Edge(tail, head, terms, is_flow, is_whole).with_spline(knots))
+    used = {name for edge in edges for name in edge.parameters}
     for name in parameters:
         if name not in used:
             message = f'no term uses it. Remove it, or use it in a term such as "tanh({name}*x)".'
             raise fault(("network", "parameters", name), message)
-    return Network(tuple(edges), _measured(section, Network(tuple(edges), ())), parameters)
+    if section.excited is not None:
+        require_known(("network", "excited"), section.excited, nodes, "node")
+        _once_each(("network", "excited"), section.excited)
+    bounds = {name: given.bounds for name, given in settings.items()}
+    unguessed = frozenset(n for n, given in settings.items() if given.start is given.value is None)
+    measured = _measured(section, Network(tuple(edges), ()))
+    return Network(tuple(edges), measured, parameters, bounds, unguessed)
+
+
+def _is_spline(text: str) -> bool:
+    return text.replace(" ", "").lower() in (spline.NAME, f"{spline.NAME}(x)")
+
+
+def _start(given: ParameterSection) -> float:
+    """As given, or else a number of order 1 that is well inside the bounds."""
+    low, high = given.bounds
+    if given.start is not None:
+        return given.start
+    if math.isfinite(low + high):
+        return (low + high) / 2
+    if high == math.inf:
+        return max(1.0, 2 * low)
+    return min(1.0, high / 2) if high > 0 else min(-1.0, 2 * high)
 
 
 def require_known(key: Path, names: Iterable[str], known: Collection[str], what: str) -> None:
@@ -54,11 +101,13 @@ def require_known(key: Path, names: Iterable[str], known: Collection[str], what:
             )
 
 
-def edge_function(key: Path, text: str, parameters: Mapping[str, float]) -> Expression:
+def edge_function(key: Path, text: str, network: Network) -> Expression:
     """A whole edge, as the guess or the truth gives it. Parameters take their starting values."""
-    _term(key, text, parameters)
-    numbers = {name: f"({value})" for name, value in parameters.items()}
-    return parse(re.sub(r"[^\W⁰¹²³⁴-⁹]+", lambda word: numbers.get(word[0], word[0]), text))
+    term, parameters = _term(key, text, network.parameters, network.nodes), network.parameters
+    words = r"x\[[^]]*\]|[^\W⁰¹²³⁴-⁹]+"
+    text = re.sub(words, lambda w: f"({parameters[w[0]]})" if w[0] in parameters else w[0], text)
+    numbers = {name: number(value) for name, value in parameters.items()}
+    return Expression(text, substitute(term.formula, numbers))
 
 
 def _at_most(key: Path, count: int, most: int, what: str) -> None:
@@ -72,8 +121,12 @@ def _once_each(key: Path, names: list[str]) -> None:
             raise fault(key, f'"{name}" is listed {count} times. List it once.')
 
 
-def _ends(edges: list[str]) -> list[tuple[str, str]]:
+def _ends(edges: list[str], flows: list[str]) -> list[tuple[str, str]]:
     key = ("network", "edges")
+    for flow in flows:
+        if len(set(split_edge(flow))) == 1:
+            message = f'"{flow}" would move nothing. List a loss under network.edges instead.'
+            raise fault(("network", "flows"), message)
     if not edges:
         raise fault(key, 'there are no edges. List them, such as ["1 -> 2", "2 -> 3"].')
     _at_most(key, len(edges), tables.MAX_EDGES, "edges")
@@ -87,17 +140,23 @@ def _ends(edges: list[str]) -> list[tuple[str, str]]:
 
 def _measured(section: NetworkSection, network: Network) -> tuple[str, ...]:
     if section.measured is None:
-        return network.sinks
+        last = [nodes for nodes in network.components if not network.depths[nodes[0]]]
+        return tuple(node for nodes in last for node in nodes)
     key, measured = ("network", "measured"), [node.strip() for node in section.measured]
     require_known(key, measured, network.nodes, "node")
     _once_each(key, measured)
     for sink in network.sinks:
-        if sink not in measured:
+        # What flows into a node shows as its tail's loss.
+        if sink not in measured and not all(
+            edge.is_flow and edge.head == sink for _, edge in network.edges_at[sink]
+        ):
             raise fault(
                 key,
                 f'the sink "{sink}" is not measured, so the edges into it show in no measurement '
                 f'and cannot be identified. Add "{sink}" to the list, or remove those edges.',
             )
+    if not measured:
+        raise fault(key, "no node is measured. List one or more.")
     return tuple(measured)
 
 
@@ -107,16 +166,19 @@ def _check_parameter_names(parameters: Collection[str]) -> None:
         key = ("network", "parameters", name)
         if not name.isidentifier() or unicodedata.normalize("NFKC", name) != name:
             raise fault(key, "this cannot stand in a formula. Use letters, digits and _, as in k1.")
-        if name in ("x", "X", "pi", "π", "e", *FUNCTIONS) or keyword.iskeyword(name):
+        if name in ("x", "X", "pi", "π", "e", *RESERVED) or keyword.iskeyword(name):
             raise fault(key, f'the name "{name}" is reserved. Choose another, such as "{name}1".')
 
 
-def _terms(key: Path, texts: list[str], parameters: Mapping[str, float]) -> tuple[Expression, ...]:
+def _terms(
+    key: Path, texts: list[str], parameters: Mapping[str, float], nodes: Collection[str]
+) -> tuple[Expression, ...]:
+    """Those that are formulas."""
     _at_most(key, len(texts), tables.MAX_TERMS, "terms")
     terms: dict[object, Expression] = {}
-    for text in texts:
-        term = _term(key, text, parameters)
-        if term.derivative().formula.is_number and not term.derivative().formula.value:
+    for text in filterfalse(_is_spline, texts):
+        term = _term(key, text, parameters, nodes)
+        if all(term.derivative(x).formula is ZERO for x in ("x", *term.others)):
             raise fault(key, f'the term "{text}" is 0 whatever x is. Remove it.')
         if term.formula in terms:
             raise fault(
@@ -128,12 +190,22 @@ def _terms(key: Path, texts: list[str], parameters: Mapping[str, float]) -> tupl
     return tuple(terms.values())
 
 
-def _term(key: Path, text: str, parameters: Mapping[str, float]) -> Expression:
+def _term(
+    key: Path, text: str, parameters: Mapping[str, float], nodes: Collection[str]
+) -> Expression:
     try:
         term = parse(text, parameters)
     except InputError as error:
         raise fault(key, str(error)) from None
-    at_rest = float(term(0.0, parameters))
+    require_known(key, list(term.others.values()), nodes, "node")
+
+    def at(x: float) -> float:
+        return float(term(x, {**parameters, **dict.fromkeys(term.others, np.array(x))}))
+
+    at_rest = at(0.0)
+    if not math.isfinite(at_rest) and abs(at(NEARLY_ZERO)) < 1e-12:  # it tends to 0
+        nudged = {x: apply("add", symbol(x), number(NEARLY_ZERO)) for x in ("x", *term.others)}
+        return Expression(text, substitute(term.formula, nudged))
     if not math.isfinite(at_rest):
         raise fault(
             key,
@@ -144,7 +216,7 @@ def _term(key: Path, text: str, parameters: Mapping[str, float]) -> Expression:
         if term.formula.is_number:
             remedy = "Remove it: a constant input is a node's bias, which calibration measures."
         elif term.parameters:
-            at_zero = re.sub(r"\b[xX]\b", "0", text)
+            at_zero = re.sub(r"\b[xX]\b(\s*\[[^]]*\])?", "0", text)
             remedy = f'Use "{text} - ({at_zero})".'
         else:
             sign = "-" if at_rest > 0 else "+"

@@ -1,14 +1,15 @@
 """The campaign's [network], [experiment] and [derivatives] tables, and their limits."""
 
+import math
 import sys
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from labnet.campaign.keys import dotted
-from labnet.campaign.section import Section, shown
+from labnet.campaign.section import Positive, Section, shown, validate
 from labnet.errors import InputError
 from labnet.model.network import edge_name
 from labnet.model.shot import Floats, Range
@@ -61,23 +62,75 @@ def _not_tiny(seconds: float) -> float:
     return seconds
 
 
+def _size(value: Any) -> Any:
+    for node, size in value.items() if isinstance(value, dict) else [(None, value)]:
+        if not (type(size) in (int, float) and 0 <= size < 1e100) and (
+            node or type(size) is not bool
+        ):
+            message = (
+                f"{shown(size)} is not a size. Give true, false, a number, or numbers by node."
+            )
+            raise InputError(message, key=node and dotted(str(node)))
+    return value
+
+
+Size = Annotated[Any, BeforeValidator(_size)]  # a switch, a number, or numbers by node
 _BY_EDGE = AfterValidator(by_edge)
 Bounds = Annotated[float | Range | dict[str, float | Range], BeforeValidator(_bounds)]
 Seconds = Annotated[float, Field(gt=0, le=MAX_SECONDS), AfterValidator(_not_tiny)]
 
 
+class ParameterSection(Section):
+    """A parameter, written as its starting value, as "?" for none, or as a table."""
+
+    start: float | None = None
+    min: float | None = None
+    max: float | None = None
+    value: float | None = None  # holds it fixed
+
+    @property
+    def bounds(self) -> Range:
+        if self.value is not None:
+            return self.value, self.value
+        return (
+            -math.inf if self.min is None else self.min,
+            math.inf if self.max is None else self.max,
+        )
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        low, high = self.bounds
+        if self.value is not None and self.model_fields_set != {"value"}:
+            raise ValueError("`value` holds it fixed, so it takes no start, min or max. Remove one")
+        if self.value is None and low >= high:
+            raise ValueError("min must be below max. To hold it fixed, give `value` instead")
+        if self.start is not None and not low <= self.start <= high:
+            raise ValueError(f"the start, {self.start:g}, is outside min and max. Move it inside")
+        return self
+
+
+def _parameter(given: Any) -> Any:
+    is_table = given == "?" or isinstance(given, dict)
+    return validate(ParameterSection, {} if given == "?" else given) if is_table else given
+
+
+Parameter = Annotated[float | ParameterSection, BeforeValidator(_parameter)]
+
+
 class NetworkSection(Section):
-    edges: list[str]
-    dictionary: list[str] = Field(default_factory=list)
+    edges: list[str] = Field(default_factory=list)
+    flows: list[str] = Field(default_factory=list)  # edges whose tail loses what their head gains
+    excited: list[str] | None = None  # the nodes that can be driven
+    dictionary: list[str] = Field(default_factory=lambda: ["spline"])
     measured: list[str] | None = None
     dictionaries: Annotated[dict[str, list[str]], _BY_EDGE] = Field(default_factory=dict)
-    parameters: dict[str, float] = Field(default_factory=dict)
+    functions: Annotated[dict[str, str], _BY_EDGE] = Field(default_factory=dict)  # whole edges
+    parameters: dict[str, Parameter] = Field(default_factory=dict)
     guess: Annotated[dict[str, str], _BY_EDGE] = Field(default_factory=dict)
-    units: dict[str, str] = Field(
-        default_factory=dict
-    )  # by node: labels, and what imports convert to
+    # By node: labels, and what imports convert to.
+    units: dict[str, str] = Field(default_factory=dict)
 
-    @field_validator("edges")
+    @field_validator("edges", "flows")
     @classmethod
     def _spell_edges(cls, edges: list[str]) -> list[str]:
         return [edge_name(edge) for edge in edges]
@@ -95,6 +148,25 @@ class ExperimentSection(Section):
     target: float | None = Field(default=None, gt=0)
     max_time: float | None = Field(default=None, gt=0)
     reference_every: int | None = Field(default=None, ge=0)
+
+
+class NoiseSection(Section):
+    """What is known of the noise. The fit finds any part that is left out.
+
+    `true` says that a part is there, `false` that it is not, and a number gives its size.
+    """
+
+    shared: bool | None = None  # one white noise for all sensors and nothing else: least squares
+    white: Size | None = None
+    proportional: Size | None = None
+    correlated: Size | None = None
+    offset: Size | None = None
+    hum: Size | None = None
+    hum_frequency: Positive | None = None  # in hertz
+    reset: Size | None = None
+    dose: Size | None = None
+    timing: Size | None = None
+    process: Size | None = None
 
 
 class DerivativesSection(Section):

@@ -62,7 +62,6 @@ def print_result(result: "Result", as_json: bool, **extra: Any) -> None:
         from labnet.identification.equations import describe
 
         say(describe(result, extra.get("truth")))
-        say("Rates are per second.")
         for warning in result.warnings:
             warn(warning)
     if not result.converged:

@@ -1,6 +1,5 @@
 """Which nodes a stage's shots excite, and how far."""
 
-import math
 from collections.abc import Collection, Mapping
 
 import networkx as nx
@@ -41,14 +40,7 @@ def unknowns(network: Network, stage: Stage) -> int:
 
 
 def excited_span(campaign: Campaign, node: str) -> Range:
-    """The states that the node's own actuator gives it."""
-    low, high = campaign.amplitude(node)
-    experiment = campaign.experiment
-    if experiment.excitation == "impulse":
-        return low, high
-    horizon = (experiment.interval or 1) * max((experiment.samples or 2) - 1, 1)
-    lowest, highest = campaign.limit(node) or (-math.inf, math.inf)
-    return max(min(low * horizon, 0), lowest), min(max(high * horizon, 0), highest)
+    return campaign.span(node)
 
 
 def bounds(network: Network, ranges: Mapping[str, Range], nodes: Collection[str]) -> Floats:

@@ -25,6 +25,7 @@ from labnet.model.shot import Floats, Mask
 
 _ROUNDS = 40
 _FREE_ROUNDS = 6  # after these, what has been left out stays out, which ends any flip-flop
+_LESSONS = 8  # rounds in which a prior may change
 _ROUNDING = 1e-13  # of a reading: no integration does better
 _EXACT = 100  # times a sensor's floor: below that, residuals are the arithmetic's, and wander
 
@@ -81,7 +82,7 @@ def estimate(
     `like` is a fit whose noise and exclusions are a good start. None means that the model blew up.
     `polish` asks for five digits, where statistics need only a hundredth of a standard error.
     """
-    whole, margin = study.problem, 1 / 3
+    whole, margin, lessons = study.problem, 1 / 3, 0
     noise, exclusions = (like.noise, like.exclusions) if like else _first_look(study, point)
     for round_ in range(_ROUNDS):
         problem = whole.only(exclusions.kept())
@@ -93,6 +94,15 @@ def estimate(
             return None
         point = solution.point
         covariance, undetermined = solution.equations.covariance(parameters.free)
+        if problem.network.splines:
+            # The splines' smoothness settles first, as its rounds need no look at each sample.
+            hessian, gradient, _ = solution.equations.reduced()
+            taken = np.vdot(covariance, hessian - parameters.precision) + problem.has_own.sum()
+            parameters, is_moving = parameters.updated(hessian, gradient, point.shared)
+            if is_moving and (lessons := lessons + 1) < _LESSONS:
+                leverages = np.full(len(problem.data), min(taken / len(problem.data), 0.9))
+                noise = noise.update(problem.data, solution.equations.residuals, leverages)
+                continue
         errors, tightened = problem.refine(point, allowed)
         # Where a tank runs empty, the Jacobian's error is only the square root of the states'.
         stalled = solution.outcome in (Outcome.RESOLUTION, Outcome.VALLEY)
@@ -116,7 +126,7 @@ def estimate(
         change = np.abs(noise.levels / fit.noise.levels - 1).max()
         steady = change < (0.5 if (noise.levels < fit.resolution).all() else precision.noise)
         exclusions = _review(fit, noise)
-        if round_ >= _FREE_ROUNDS:
+        if round_ >= _FREE_ROUNDS + min(lessons, _LESSONS):
             exclusions = Exclusions(exclusions.reasons | fit.exclusions.reasons)
         steady &= np.array_equal(exclusions.reasons, fit.exclusions.reasons) and not tightened
         if steady or not solution.outcome.converged:
@@ -125,7 +135,7 @@ def estimate(
 
 
 def _precision(study: Study, noise: NoiseModel, data: Observations, polish: bool) -> _Precision:
-    if study.interim:
+    if study.interim or study.rough:
         return _Precision(Tolerance(1e-2, 1.0, 1.0), 0.1, 0.05)
     # Where the residuals exceed the samples' own scatter, the errors will be widened to match.
     misfit = np.nan_to_num(noise.levels / np.maximum(study.scatter, study.floors), nan=1.0)
@@ -157,16 +167,16 @@ def _first_look(study: Study, point: Unknowns) -> tuple[NoiseModel, Exclusions]:
     typical = np.take_along_axis(np.sort(misfits, axis=0), middle, 0)[0]
     chi_squares = data.by_trace(residuals**2) @ (1 / np.fmax(typical, (_EXACT * study.floors) ** 2))
     outliers = outliers_among(chi_squares, data.counts.sum(axis=1) * study.has_peers, whole.kinds)
-    outliers |= ~np.isfinite(chi_squares)
+    outliers = outliers & (not study.rough) | ~np.isfinite(chi_squares)
     exclusions = exclusions.setting(Reason.OUTLIER, whole.data.by_sample(outliers[:, None]))
 
     data, residuals = data.only(inside := exclusions.kept()[kept]), residuals[inside]
-    if len(data) and not study.interim:
+    if len(data) and not (study.interim or study.rough):
         suspects = exclusions.having(Reason.SPIKE)
         suspects[exclusions.kept()] = found = spikes.suspects(data, residuals, _least_noise(study))
         exclusions = exclusions.setting(Reason.SPIKE, suspects)
         data, residuals = data.only(~found), residuals[~found]
-    leverage = min((len(point.shared) + whole.has_own.sum()) / max(len(data), 1), 0.9)
+    leverage = min((whole.network.free.sum() + whole.has_own.sum()) / max(len(data), 1), 0.9)
     noise = WhiteNoise(study.floors, study.floors)
     return noise.update(data, residuals, np.full(len(data), leverage)), exclusions
 
@@ -176,6 +186,10 @@ def _review(fit: Fit, noise: NoiseModel) -> Exclusions:
     study, whole, exclusions = fit.study, fit.study.problem, fit.exclusions
     if study.limits:
         exclusions = exclusions.setting(Reason.LIMIT, _past_limits(study, fit.point))
+    if study.rough:  # its misfit is still the model's, and no sample is to blame for that
+        return exclusions.setting(
+            Reason.OUTLIER, ~np.isfinite(whole.data.by_sample(fit.influence.deleted[:, None]))
+        )
     doubted = exclusions.kept(despite=Reason.SPIKE | Reason.RAIL | Reason.OUTLIER)
     problem = whole.only(doubted)
     same = np.array_equal(doubted, fit.exclusions.kept())

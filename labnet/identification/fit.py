@@ -24,11 +24,13 @@ def fit(
     select: bool = False,
     start: Floats | None = None,
     interim: bool = False,
+    imported: bool = False,
 ) -> Result:
     """Identify the edges. The result depends only on the arguments.
 
     `start` is an earlier estimate. An `interim` fit takes partial data and gives no verdict: an
-    edge that nothing has excited yet has an infinite error.
+    edge that nothing has excited yet has an infinite error. `imported` shots have no rig to
+    calibrate, which changes only the advice.
     """
     began = time.perf_counter()
     if method not in get_args(Method):
@@ -37,6 +39,7 @@ def fit(
         raise InputError("Term selection needs the trajectory method. Leave out one of the two.")
     shots = [shot for shot in shots if shot.kind == "design"]
     _require_known_nodes(campaign, shots)
+    calibration = calibration or Calibration.typed_in(campaign)
     if method == "derivative":
         result = fit_derivatives(campaign, shots, calibration=calibration)
     else:
@@ -48,6 +51,7 @@ def fit(
                 select=select,
                 start=start,
                 interim=interim,
+                imported=imported,
             )
     caveats = calibration.caveats() if calibration and not interim else []
     warnings = tuple(dict.fromkeys([*result.warnings, *caveats]))
@@ -56,7 +60,7 @@ def fit(
 
 def _require_known_nodes(campaign: Campaign, shots: Sequence[Shot]) -> None:
     nodes = campaign.model.nodes
-    excited = {node for shot in shots for node in (*shot.pulses, *shot.inputs)}
+    excited = {node for shot in shots for node in (*shot.pulses, *shot.inputs, *shot.doses)}
     for node in sorted(excited.difference(nodes)):
         hint = did_you_mean(node, nodes)
         raise InputError(f'The shots excite the node "{node}", which the network lacks. {hint}')

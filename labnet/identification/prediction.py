@@ -59,7 +59,8 @@ def predict_shots(result: FittedModel, shots: Sequence[Shot]) -> list[dict[str, 
     problem = _problem(result, [_blank(shot, row) for row, shot in enumerate(shots)])
     data, point = problem.data, problem.point(result.values)
     for row, at in np.argwhere(problem.has_own):
-        found = result.initial_states.get(shots[data.shots[row].index].index, {})
+        fitted = result.lags if problem.own[at].kind == "lag" else result.initial_states
+        found = fitted.get(shots[data.shots[row].index].index, {})
         point.own[row, at] = found.get(problem.own[at].node, [np.nan])[0]
     predicted, readings = _predict(result, problem, point)[0], [dict[str, Floats]() for _ in shots]
     for trace, part in enumerate(map(slice, data.bounds[:-1], data.bounds[1:])):
@@ -167,10 +168,15 @@ def _initial_states(result: FittedModel, whole: Problem, samples: Mask) -> Unkno
             f"Give --warmup with at least {len(unknown) + 1} samples to estimate them from."
         )
     noise, count = WhiteNoise(_noise(result, problem)), len(start.shared)
-    low, high = np.array([result.seen.get(node, (0.0, 1.0)) for _, node in problem.own]).T
+    spans = {"lag": (0.0, float(data.ends.max()) / 10)}
+    low, high = np.array(
+        [spans.get(kind) or result.seen.get(node, (0.0, 1.0)) for kind, node in problem.own]
+    ).T
     held = problem.parameters(Unknowns(np.ones(count), np.maximum(-low, high) + 1e-300))
     held = held.holding(np.ones(count, dtype=bool), start.shared)
-    hidden = problem.has_own & [node not in data.sensors for _, node in problem.own]
+    hidden = problem.has_own & [
+        kind == "initial" and node not in data.sensors for kind, node in problem.own
+    ]
     best, lowest = start.own.copy(), np.full(len(start.own), np.inf)
     with np.errstate(all="ignore"):
         for share in (0.5, 0.15, 0.85) if hidden.any() else (0.5,):

@@ -1,10 +1,12 @@
 """The result of an identification: a fitted model that can also predict and print itself."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
 
+from labnet.campaign.calibration_values import key_of
 from labnet.identification.equations import describe
 from labnet.identification.fitted import Check, EdgeFunction, Estimate, FittedModel, Method
 from labnet.identification.prediction import predict_shots, simulate
@@ -43,5 +45,26 @@ class Result(FittedModel):
             },
             "noise": dict(self.noise),
             "seen": {name: edge.seen and list(edge.seen) for name, edge in self.edges.items()},
+            "curves": {
+                name: dict(zip(("x", "value", "stderr"), map(_numbers, curve), strict=True))
+                for name, edge in self.edges.items()
+                if (curve := edge.curve())
+            },
+            "rig": {key_of(name): found.to_dict() for name, found in self.rig.items()},
+            "initial_states": _by_shot(self.initial_states),
+            "lags": _by_shot(self.lags),
+            "freedom": self.freedom if math.isfinite(self.freedom) else None,
             "checks": [check._asdict() for check in self.checks],
         }
+
+
+def _numbers(values: Floats) -> list[float | None]:
+    return [value if math.isfinite(value) else None for value in values.tolist()]
+
+
+def _by_shot(estimates: Mapping[int, Mapping[str, Estimate]]) -> dict[str, Any]:
+    """Keyed by the shots' numbers from 1."""
+    return {
+        str(index + 1): {node: found.to_dict() for node, found in by_node.items()}
+        for index, by_node in estimates.items()
+    }

@@ -48,6 +48,7 @@ def _drop_weak(fit: Fit, threshold: float) -> tuple[Mask, Floats]:
     network, free, values = fit.problem.network, fit.parameters.free, fit.point.shared.copy()
     hessian = fit.solution.equations.reduced()[0]
     owner = np.repeat(np.arange(len(network.edges)), [len(edge.terms) for edge in network.edges])
+    is_smoothed = np.array([term not in e.formulas for e in network.edges for term in e.terms])
     touched: set[int] = set()
     while free[: len(owner)].any():
         # A calibration's uncertainty scales a term, and has no say in whether the term is there.
@@ -55,7 +56,7 @@ def _drop_weak(fit: Fit, threshold: float) -> tuple[Mask, Floats]:
         covariance = solve(hessian[np.ix_(at, at)], np.eye(len(at)), 1e-13)
         terms = at[at < len(owner)]
         strength = values[terms] ** 2 / np.abs(covariance.diagonal()[: len(terms)])
-        strength[np.bincount(owner[terms])[owner[terms]] == 1] = np.inf
+        strength[(np.bincount(owner[terms])[owner[terms]] == 1) | is_smoothed[terms]] = np.inf
         weakest = int(strength.argmin())
         if strength[weakest] > threshold or owner[terms[weakest]] in touched:
             break

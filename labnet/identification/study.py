@@ -1,7 +1,7 @@
 """All that is known before any fit: the problem, its limits, and what the raw samples show."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,8 +13,10 @@ from labnet.identification.likelihood.survey import SensorSurvey, survey
 from labnet.identification.screening import rails, spikes
 from labnet.identification.screening.exclusions import Exclusions, Reason
 from labnet.identification.screening.outliers import having_peers
+from labnet.identification.search.scales import Sizes
+from labnet.model.imperfections import Prior
 from labnet.model.limit import Limit
-from labnet.model.shot import Floats, Mask, Shot
+from labnet.model.shot import Floats, Mask, Pulse, Shot
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,7 @@ class Study:
     # For an interim fit, how far each node will be driven. That keeps the values plausible there,
     # though the first shots are tiny.
     planned: Mapping[str, float] | None = None
+    rough: bool = False  # whether its fits are only steps on the way to another
 
     @classmethod
     def of(
@@ -36,8 +39,10 @@ class Study:
         interim: bool,
     ) -> "Study":
         network = campaign.model
-        rig = calibration.prior().within(network) if calibration else None
-        problem = Problem.of(network, shots, rig)
+        rig = (calibration.prior() if calibration else Prior()).freeing(
+            campaign.calibration.unknown()
+        )
+        problem = Problem.of(network, shots, rig.within(network))
         data, sensors = problem.data, range(len(network.measured))
         found = Exclusions(spikes.overloads(data) * np.uint8(Reason.OVERLOAD))
         kept = found.kept()
@@ -48,6 +53,7 @@ class Study:
             surveys = [survey(data.only(kept & ~railed), sensor) for sensor in sensors]
         found = found.setting(Reason.RAIL, railed)
         _require_samples(problem.only(found.kept()), interim)
+        problem = replace(problem, rig=_guessed_rig(problem.only(found.kept())))
         sizes = np.array([each.size for each in surveys])
         found = found.setting(Reason.SPIKE, spikes.dwarfing(data, sizes) & kept)
         planned = {node: max(campaign.amplitude(node), key=abs) for node in network.nodes}
@@ -72,9 +78,33 @@ class Study:
         return having_peers(self.problem.data.shots)
 
 
+def _guessed_rig(problem: Problem) -> Prior:
+    """With a start for each imperfection that is wholly unknown."""
+    rig, data = problem.rig, problem.data
+    if np.isfinite(rig.covariance).all():
+        return rig
+    mean = rig.mean.copy()
+    for at, (kind, node) in enumerate(rig.names):
+        if kind == "offset" and rig.covariance[at, at] == np.inf:
+            # A node starts at rest; or, if it is given a state, is likely to end nearer to it.
+            traces = np.arange(data.sensors.index(node), data.counts.size, len(data.sensors))
+            traces = traces[data.counts.ravel()[traces] > 0].tolist()
+            ends = [
+                data.bounds[trace + 1] - 1
+                if data.shots[trace // len(data.sensors)].pulses.get(node, Pulse(0)).area
+                else data.bounds[trace]
+                for trace in traces
+            ]
+            mean[at] = np.median(data.values[ends]) if ends else 0.0
+    return Sizes(replace(problem, rig=replace(rig, mean=mean))).guessed_gains()
+
+
 def _require_samples(problem: Problem, interim: bool) -> None:
     data, schedule = problem.data, problem.integrator.schedule
-    unknowns = problem.network.size + int(problem.has_own.sum())
+    # A spline's prior stands in for data, so it needs only as much as a quadratic.
+    smooth = sum(at.stop - at.start - 2 for at in problem.network.splines.values())
+    free = problem.network.free.sum() - smooth + np.isinf(problem.rig.covariance).sum()
+    unknowns = int(free + problem.has_own.sum())
     if len(data) <= (0 if interim else unknowns):
         count = f"There are {len(data)} usable samples for {unknowns} unknowns"
         traces = [trace for shot in data.shots for trace in shot.traces.values()]

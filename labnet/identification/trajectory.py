@@ -20,6 +20,7 @@ from labnet.identification.screening.exclusions import Reason
 from labnet.identification.search.multistart import search
 from labnet.identification.selection import select_terms
 from labnet.identification.solver.levenberg_marquardt import Outcome
+from labnet.identification.splines.refinement import fit_splines
 from labnet.identification.study import Study
 from labnet.model.shot import Floats, Shot
 
@@ -34,9 +35,13 @@ def fit_trajectories(
     select: bool,
     start: Floats | None,
     interim: bool,
+    imported: bool,
 ) -> Result:
     study = Study.of(campaign, shots, calibration, interim)
-    fits = search(study, start)
+    if study.problem.network.splines and not interim:
+        fits = [found] if (found := fit_splines(study)) else []
+    else:
+        fits = search(study, start)
     if not fits:
         raise FitError(
             "The fit did not converge: from every start the model blows up or leaves its domain. "
@@ -51,8 +56,12 @@ def fit_trajectories(
         # Its prior gives an error even to an edge that no shot has excited yet.
         is_blind = fit.solution.equations.hessian.diagonal() == fit.parameters.precision.diagonal()
         return _result(replace(fit, undetermined=fit.undetermined | is_blind), fit.covariance)
-    if len(fit.problem.data) <= _FEW_SAMPLES and fit.solution.outcome is not Outcome.VALLEY:
-        fit = estimate(study, fit.point, fit.parameters, fit, polish=True) or fit
+    if (
+        len(fit.problem.data) <= _FEW_SAMPLES
+        and not fit.problem.network.splines
+        and fit.solution.outcome is not Outcome.VALLEY
+    ):
+        fit = estimate(fit.study, fit.point, fit.parameters, fit, polish=True) or fit
 
     residuals = Residuals(fit)
     checks = residuals.checks()
@@ -66,7 +75,7 @@ def fit_trajectories(
             "[network.parameters]."
         ]
     elif failed:
-        said = [warnings.misfit_warning(residuals, failed)]
+        said = [warnings.misfit_warning(residuals, failed, imported=imported)]
     else:
         said = list(warnings.noise_warnings(residuals, at_rest))
     said += [*warnings.data_warnings(fit, result), *warnings.unknown_warnings(fit, rivals, result)]
@@ -76,15 +85,20 @@ def fit_trajectories(
 def _result(fit: Fit, covariance: Floats) -> Result:
     problem, data, (values, own) = fit.problem, fit.study.problem.data, fit.point
     network, size = problem.network, problem.network.size
-    errors = np.sqrt(covariance.diagonal())
+    errors = np.where(fit.undetermined, np.inf, np.sqrt(covariance.diagonal()))
     rig = map(Estimate, values[size:].tolist(), errors[size:].tolist())
     own_errors = np.sqrt(fit.solution.equations.own_variances(covariance))
-    states: dict[int, dict[str, Estimate]] = {}
-    for row, at in np.argwhere(problem.has_own):
+    owned: dict[str, dict[int, dict[str, Estimate]]] = {"initial": {}, "lag": {}}
+    for row, at in sorted(
+        np.argwhere(problem.has_own).tolist(), key=lambda at: data.shots[at[0]].index
+    ):
+        kind, node = problem.own[at]
         found = Estimate(float(own[row, at]), float(own_errors[row, at]))
-        states.setdefault(data.shots[row].index, {})[problem.own[at].node] = found
+        owned[kind].setdefault(data.shots[row].index, {})[node] = found
     # The parameters of dropped terms are held, but at no value that means anything.
-    unused = ~fit.parameters.free[:size] & (np.arange(size) >= network.coefficient_count)
+    unused = (
+        network.free & ~fit.parameters.free[:size] & (np.arange(size) >= network.coefficient_count)
+    )
     blank = np.flatnonzero(fit.undetermined[:size] | unused)
     covariance = covariance[:size, :size].copy()
     covariance[blank], covariance[:, blank] = 0.0, 0.0
@@ -101,6 +115,8 @@ def _result(fit: Fit, covariance: Floats) -> Result:
         seen=problem.watch(fit.point).ranges,
         rig=dict(zip(problem.rig.names, rig, strict=True)),
         rails=rails.levels(data, fit.exclusions.having(Reason.RAIL)),
-        initial_states=dict(sorted(states.items())),
+        initial_states=owned["initial"],
+        lags=owned["lag"],
+        freedom=float(len(problem.data) - fit.influence.leverages.sum()),
         left_out=fit.exclusions.by_shot(data, sum(Reason) - Reason.RAIL),
     )

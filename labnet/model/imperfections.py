@@ -4,6 +4,7 @@ A node receives `gain` times each pulse and input, and `bias - leak * x` is adde
 the start of the first pulse. Its sensor reads `sensor gain * x(t + latency) + offset`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -38,10 +39,20 @@ class Prior:
         names = tuple(self.names[position] for position in kept)
         return Prior(names, self.mean[kept], self.covariance[np.ix_(kept, kept)])
 
+    def freeing(self, names: Sequence[Imperfection]) -> "Prior":
+        """With nothing known of these, whose variance is then infinite."""
+        kept = [at for at, name in enumerate(self.names) if name not in names]
+        covariance = np.diag(np.full(len(kept) + len(names), np.inf))
+        covariance[: len(kept), : len(kept)] = self.covariance[np.ix_(kept, kept)]
+        mean = np.append(self.mean[kept], [IDEAL[name.kind] for name in names])
+        return Prior((*(self.names[at] for at in kept), *names), mean, covariance)
+
     def precision(self) -> Floats:
-        """The inverse of the covariance, with zeros for the values that are exact."""
+        """The inverse of the covariance, with zeros for the values that are exact or free."""
         errors = np.sqrt(self.covariance.diagonal())
         unit = np.divide(1, errors, out=np.zeros(len(errors)), where=errors > 0)
         # Gains that rest on one probe can be fully correlated, which leaves no inverse.
-        correlation = self.covariance * np.outer(unit, unit) + 1e-8 * np.eye(len(unit))
+        correlation = np.nan_to_num(self.covariance, posinf=0) * np.outer(
+            unit, unit
+        ) + 1e-8 * np.eye(len(unit))
         return np.linalg.inv(correlation) * np.outer(unit, unit)

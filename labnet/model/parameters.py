@@ -43,6 +43,15 @@ class Parameters:
         means[columns], precisions[np.ix_(columns, columns)] = mean, precision
         return replace(self, mean=means, precision=precisions)
 
+    def updated(
+        self, hessian: Floats, gradient: Floats, values: Floats
+    ) -> tuple["Parameters", bool]:
+        """A prior that learns its own strength does so here, from the normal equations with it.
+
+        Returns whether it changed enough to call for another fit.
+        """
+        return self, False
+
     def penalty(self, point: Unknowns) -> float:
         """The prior's part of the chi-square."""
         away = point.shared - self.mean

@@ -1,7 +1,12 @@
 """The equations of a network on its rig: each node's rate and jumps, as formulas.
 
 Unknowns are numbered by *column*: the network's values, then the rig's imperfections, which all
-shots share, and then those that each shot has of its own, such as an initial state.
+shots share, and then those that each shot has of its own, which are of these kinds:
+
+    initial      a state that was not recorded
+    reset        what the reset left of the state
+    dose, level  the relative error of the pulses, and of the held levels
+    process K    noise that the node integrates, as a coefficient of Legendre's polynomial K
 """
 
 from collections import defaultdict
@@ -11,6 +16,7 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 from labnet.model.formulas.algebra import (
+    ZERO,
     Formula,
     apply,
     differentiate,
@@ -21,9 +27,11 @@ from labnet.model.formulas.algebra import (
 )
 from labnet.model.imperfections import Imperfection
 from labnet.model.network import Edge, Network
+from labnet.model.shot import Range
 from labnet.model.waveform import Change
 
-ZERO = number(0)
+OPENING = symbol("opening")  # 1 at the instant at which a shot begins
+TIME = symbol("time")
 
 
 def state(node: int) -> Formula:
@@ -66,13 +74,17 @@ class Dynamics:
     network: Network
     shared: tuple[Imperfection, ...] = ()
     own: tuple[Imperfection, ...] = ()
+    window: Range = (0.0, 1.0)  # the times over which process noise is expanded
 
     @staticmethod
     def of(
-        network: Network, shared: tuple[Imperfection, ...] = (), own: tuple[Imperfection, ...] = ()
+        network: Network,
+        shared: tuple[Imperfection, ...] = (),
+        own: tuple[Imperfection, ...] = (),
+        window: Range = (0.0, 1.0),
     ) -> "Dynamics":
         """One object for equal equations, so that what is derived from them is derived once."""
-        return _interned(network.edges, tuple(network.parameters), shared, own)
+        return _interned(network.edges, tuple(network.parameters), shared, own, window)
 
     @cached_property
     def column_of(self) -> Mapping[tuple[str, str], int]:
@@ -83,43 +95,55 @@ class Dynamics:
             network = self.network
             names = {name: unknown(column) for name, column in network.parameter_columns.items()}
             names |= {name: state(network.position[node]) for name, node in edge.variables.items()}
-            value = ZERO
+            summands = []
             for column, term in enumerate(edge.terms, network.slices[edge.name].start):
-                summand = apply("multiply", unknown(column), substitute(term.formula, names))
-                value = apply("add", value, summand)
-            self._flows[edge] = Summand.of(_off_poles(value))
+                weight = number(1) if edge.is_whole else unknown(column)
+                value = apply("multiply", weight, _off_poles(substitute(term.formula, names)))
+                summands.append((1, Summand.of(value)))
+            self._flows[edge] = total(summands)
         return self._flows[edge]
 
     def rate(self, node: str, moving: frozenset[str], driven: frozenset[Change]) -> Summand:
         """Without the edges that only nodes at rest feed, and the kinds of input that it lacks."""
         at, edges = self.network.position[node], self.network.edges_at[node]
-        held = apply(
-            "multiply", self._flaw("level gain", node), self._given(at, Change.LEVEL, driven)
-        )
-        inputs = apply("add", self._given(at, Change.PULSE, driven), held)
-        rig = apply(
-            "add", apply("multiply", self._flaw("gain", node), inputs), self._flaw("bias", node)
-        )
-        rig = apply("subtract", rig, apply("multiply", self._flaw("leak", node), state(at)))
+        held = _times(self._flaw("level gain", node), self._given(node, Change.LEVEL, driven))
+        inputs = apply("add", self._given(node, Change.PULSE, driven), held)
+        rig = apply("add", _times(self._flaw("gain", node), inputs), self._flaw("bias", node))
+        rig = apply("subtract", rig, _times(self._flaw("leak", node), state(at)))
+        for degree, polynomial in enumerate(self._legendre):
+            rig = apply("add", rig, _times(self._flaw(f"process {degree}", node), polynomial))
         flows = [
             (sign, self.flow(edge)) for sign, edge in edges if not moving.isdisjoint(edge.inputs)
         ]
         return total([(1, Summand.of(rig)), *flows])
 
     def jump(self, node: str, driven: frozenset[Change]) -> Summand:
-        at = self.network.position[node]
-        known = apply("multiply", self._flaw("gain", node), self._given(at, Change.JUMP, driven))
-        found = apply(
-            "multiply", self._flaw("initial", node), self._given(at, Change.UNKNOWN, driven)
-        )
-        return Summand.of(apply("add", known, found))
+        known = _times(self._flaw("gain", node), self._given(node, Change.JUMP, driven))
+        found = _times(self._flaw("initial", node), self._given(node, Change.UNKNOWN, driven))
+        left = _times(self._flaw("reset", node), OPENING)
+        return Summand.of(apply("add", apply("add", known, found), left))
 
     def moving(self, excited: frozenset[str]) -> frozenset[str]:
         """The nodes that leave rest when these are excited."""
-        sources = excited | {node for kind, node in self.shared if kind == "bias"}
+        restless = ("bias", "reset", "process 0")
+        sources = excited | {node for kind, node in self.column_of if kind in restless}
         return frozenset(
             n for n, above in self.network.upstream.items() if not sources.isdisjoint(above)
         )
+
+    @cached_property
+    def _legendre(self) -> list[Formula]:
+        """Orthonormal over the window, so that white noise has independent coefficients."""
+        count = len({kind for kind, _ in self.own if kind.startswith("process")})
+        (first, last), found = self.window, [ZERO, number(1)]
+        x = _times(apply("subtract", TIME, number((first + last) / 2)), number(2 / (last - first)))
+        for k in range(1, count):
+            rising = _times(number((2 * k - 1) / k), _times(x, found[-1]))
+            found.append(apply("subtract", rising, _times(number((k - 1) / k), found[-2])))
+        return [
+            _times(number(((2 * k + 1) / (last - first)) ** 0.5), found[k + 1])
+            for k in range(count)
+        ]
 
     @cached_property
     def _flows(self) -> dict[Edge, Summand]:
@@ -129,9 +153,19 @@ class Dynamics:
         column = self.column_of.get((kind, node))
         return number(float(kind.endswith("gain"))) if column is None else unknown(column)
 
-    @staticmethod
-    def _given(node: int, kind: Change, driven: frozenset[Change]) -> Formula:
-        return given(node, kind) if kind in driven else ZERO
+    def _given(self, node: str, kind: Change, driven: frozenset[Change]) -> Formula:
+        if kind not in driven:
+            return ZERO
+        error = (
+            ZERO
+            if kind == Change.UNKNOWN
+            else self._flaw("level" if kind == Change.LEVEL else "dose", node)
+        )
+        return _times(given(self.network.position[node], kind), apply("add", number(1), error))
+
+
+def _times(left: Formula, right: Formula) -> Formula:
+    return apply("multiply", left, right)
 
 
 @lru_cache(maxsize=32)
@@ -140,8 +174,9 @@ def _interned(
     parameters: tuple[str, ...],
     shared: tuple[Imperfection, ...],
     own: tuple[Imperfection, ...],
+    window: Range,
 ) -> Dynamics:
-    return Dynamics(Network(edges, (), dict.fromkeys(parameters, 0.0)), shared, own)
+    return Dynamics(Network(edges, (), dict.fromkeys(parameters, 0.0)), shared, own, window)
 
 
 def _off_poles(formula: Formula) -> Formula:

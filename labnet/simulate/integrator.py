@@ -217,5 +217,6 @@ class Integrator:
         changes = (bounds[group.stop] - bounds[group.first]) / (group.stop - group.first)
         if changes > 200 and tolerance > 1e-6:
             return "third"
-        is_broken = changes > 50 or not self.dynamics.network.is_smooth
+        network = self.dynamics.network
+        is_broken = changes > 50 or network.splines or not network.is_smooth
         return "eighth" if tolerance < (1e-11 if is_broken else 1e-6) else "fifth"

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labnet.model.formulas.algebra import Formula, apply, in_order, number, symbol
+from labnet.model.formulas.algebra import ZERO, Formula, apply, in_order, number, symbol
 from labnet.model.shot import Indices
+from labnet.model.spline import Spline
 from labnet.model.waveform import Change
-from labnet.simulate.dynamics import ZERO, Dynamics, Summand, given, state
+from labnet.simulate.dynamics import OPENING, TIME, Dynamics, Summand, given, state
 from labnet.simulate.kernel.interpreter import JUMPS, OPERATIONS, RATES, STEADY, Program, Registers
 from labnet.simulate.kernel.workspace import ROW_BLOCK
 
@@ -87,10 +88,13 @@ def compile_program(
         code=code.instructions,
         parts=code.parts,
         constants=code.constants,
+        tables=np.array(code.tables),
         unknowns=code.unknowns,
         inputs=inputs,
         impulses=np.unique(inputs[:, [Change.JUMP, Change.UNKNOWN]]),
-        step=int(code.registers([_STEP])[0]),
+        step=code.register(_STEP),
+        time=code.register(TIME),
+        opening=code.register(OPENING),
         nodes=np.array(nodes, dtype=np.intp),
         diagonal=code.registers(diagonal),
         jumps=code.registers(jumping),
@@ -148,11 +152,27 @@ class _Assembler:
         self._spare, self._at = rows, dict(row_of)  # the spare takes inputs that nothing reads
         constants, unknowns = [0.0] * (rows + 1), []
         in_jumps = set(in_order([self._lowered[jump] for jump in jumps]))
-        changing = {_STEP, *(row_of.keys() - still)}
+        changing = {_STEP, TIME, *(row_of.keys() - still)}
         lines: list[list[list[int]]] = [[], [], []]
         depths: dict[int, int] = {}
+        self.tables: list[float] = []
+        splines: dict[tuple[Spline, Formula], int] = {}  # the first register of each
         for part in in_order([self._lowered[formula] for formula in dict.fromkeys(jumps + others)]):
-            if part in self._at:
+            if part in self._at or part.table:
+                continue
+            if part.operation == "piece":  # one instruction gives all the pieces of a spline
+                x, piece = part.arguments[0], part.arguments[1].table
+                if (piece.spline, x) not in splines:
+                    splines[piece.spline, x] = first = len(constants)
+                    line = [OPERATIONS.index("spline"), first, self._at[x], len(self.tables), 0]
+                    lines[RATES if x in changing else STEADY].append(line)
+                    constants += [0.0] * 2 * piece.spline.size
+                    self.tables += _spline_table(piece.spline)
+                self._at[part] = (
+                    splines[piece.spline, x] + piece.order * piece.spline.size + piece.index
+                )
+                depths[self._at[part]] = depths[splines[piece.spline, x]] = 1
+                changing.update([part] * (x in changing))
                 continue
             self._at[part] = len(constants)
             constants.append(part.value)
@@ -178,6 +198,20 @@ class _Assembler:
 
     def registers(self, formulas: Sequence[Formula]) -> Registers:
         return np.array([self.register(formula) for formula in formulas], dtype=np.uint32)
+
+
+def _spline_table(spline: Spline) -> list[float]:
+    """In the layout that the kernel reads. Only four of the terms move in any one stretch."""
+    moves = np.abs(spline.polynomials[:, 1:]).sum(axis=1) > 0
+    numbers = [
+        spline.size,
+        *spline.polynomials[moves.argmin(axis=0), 0, range(spline.size)],
+        *spline.knots,
+    ]
+    for polynomials, first in zip(spline.polynomials, moves.argmax(axis=1), strict=True):
+        first = min(first, spline.size - 4)
+        numbers += [first, *polynomials[:, first : first + 4].T.ravel()]
+    return numbers
 
 
 def _lower(formulas: list[Formula]) -> dict[Formula, Formula]:

@@ -16,15 +16,18 @@ def layered_positions(network: Network) -> dict[str, tuple[float, float]]:
     Neighbours in a layer are at least 1 apart. An edge that skips layers keeps a free place in each
     of them, so that it need not cross a node.
     """
+    forward = nx.subgraph_view(
+        network.graph, filter_edge=lambda a, b: network.position[a] < network.position[b]
+    )
     layer: dict[Hashable, int] = {}
     for node in network.nodes:
-        layer[node] = max((layer[tail] + 1 for tail in network.graph.pred[node]), default=0)
+        layer[node] = max((layer[tail] + 1 for tail in forward.pred[node]), default=0)
     for node in network.nodes:  # a source sits just before its first head
-        if not network.graph.pred[node]:
-            layer[node] = min((layer[head] - 1 for head in network.graph.succ[node]), default=0)
+        if not forward.pred[node]:
+            layer[node] = min((layer[head] - 1 for head in forward.succ[node]), default=0)
     graph = nx.DiGraph()
     graph.add_nodes_from(network.nodes)
-    for tail, head in network.graph.edges:
+    for tail, head in forward.edges:
         # Edges from one tail share their places, which keeps dense networks narrow.
         places = {(tail, x): x for x in range(layer[tail] + 1, layer[head])}
         layer.update(places.items())

@@ -50,7 +50,7 @@ def stages(network: Network) -> tuple[Stage, ...]:
     distance = distances(network)
     position = {node: at for at, node in enumerate(network.nodes)}
     downhill: dict[str, set[str]] = {}  # each node, and those on its shortest paths to a sensor
-    for node in reversed(network.nodes):
+    for node in distance:
         nearer = [head for head in network.graph[node] if distance[head] == distance[node] - 1]
         downhill[node] = {node}.union(*(downhill[head] for head in nearer))
     groups: dict[tuple[int, str], list[Edge]] = {}

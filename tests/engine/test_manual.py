@@ -7,7 +7,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 # The contributors' page is no part of it: their tools need bash.
-MANUAL = [ROOT / "README.md", *sorted({*ROOT.glob("docs/*.md")} - {ROOT / "docs/contributing.md"})]
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # Outside double quotes, some shell treats any other character specially. Inside, these expand.
 PORTABLE = re.compile(r"""([\w./:=+-]|"[^"$`\\!]*"| )+""")
 

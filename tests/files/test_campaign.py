@@ -38,13 +38,13 @@ def test_every_example_loads():
 @pytest.mark.parametrize(
     ("setting", "key", "remedy"),
     [
-        ("network.edges=[1->2,2->3,3->1]", "network.edges", "cycle"),
+        ("network.edges=[1<->2]", "network.edges", "two edges"),
         ("network.edges=[1->2,2->3,1 -> 2]", "network.edges", "once"),
         ("network.edges=[1->2->3]", "network.edges", "one edge at a time"),
         ("network.edges=[]", "network.edges", "no edges"),
         ("network.measured=[2]", "network.measured", 'Add "3"'),
         ("network.measured=[3,4]", "network.measured", 'no node "4"'),
-        ("network.dictionary=", "network.dictionary", "no terms"),
+        ("network.dictionary=[]", "network.dictionary", "no terms"),
         ("network.dictionary=[cos(x)]", "network.dictionary", '"cos(x) - 1"'),
         ("network.dictionary=[x-2]", "network.dictionary", '"x-2 + 2"'),
         ("network.dictionary=[log(x)]", "network.dictionary", "log(1 + x)"),

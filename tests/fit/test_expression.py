@@ -83,7 +83,7 @@ def test_spellings_of_one_term(text):
         ("x^1000", "exponent"),
         ("x/0", "not defined"),
         ("1e999*x", "too large"),
-        ("2x", r"with \* for products"),
+        ("2x", r'write it as "2\*x"'),
         ("sine(x)", 'Did you mean "sin'),
         ("k*x", "network.parameters"),
         ("max(x)", "2 arguments"),

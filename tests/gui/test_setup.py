@@ -87,18 +87,12 @@ def test_identifiability_follows_the_graph_and_the_sensors(user):
     experiment = "shots = 9\ninterval = 0.1\nsamples = 9"
     graph = f'edges = {edges}\ndictionary = ["x"]'
     user.open(f"[network]\n{graph}\n[experiment]\n{experiment}\n[simulation.edges]\n{truth}")
-    nodes, network = user.setup.network.nodes, user.setup.network
+    nodes = user.setup.network.nodes
     assert user.verdict() == "Not identifiable"
     assert "cannot be told apart" in nodes.error.text()
     user.click_cell(nodes.view, 1, 1, at_left=True)
     assert user.verdict() == "Identifiable"
     assert user.window.draft.get(("network", "measured")) == ["2", "4"]
-
-    user.choose(network.tail, "4")
-    user.choose(network.head, "1")
-    user.click("Add edge")
-    assert "cycle" in network.edges.error.text()
-    assert network.edges.rows.names == edges
 
     user.click_cell(nodes.view, 2, 0)
     user.click("Remove node")

@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from operator import itemgetter
 
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint, solve_ivp
@@ -9,6 +10,7 @@ from scipy.integrate import ODEintWarning, odeint, solve_ivp
 from labnet.campaign import Campaign
 from labnet.campaign.hardware import NodeImperfections, SensorImperfections, SimulationSection
 from labnet.errors import RigError
+from labnet.model.formulas.algebra import scalar_function
 from labnet.model.shot import Floats
 
 _RELATIVE_ERROR = 1e-13
@@ -40,10 +42,13 @@ class Plant:
         self._biases = np.array([flaw.bias for flaw in flaws])
         self._leaks = [(i, flaw.leak) for i, flaw in enumerate(flaws) if flaw.leak]
         self._railed = [(i, flaw.rails) for i, flaw in enumerate(flaws) if flaw.rails]
-        self._edges = [
-            (at[edge.tail], at[edge.head], truth[edge.name].scalar(network.parameters))
-            for edge in network.edges
-        ]
+        self._edges = []
+        for edge in network.edges:
+            function = truth[edge.name]
+            nodes = {"x": edge.tail, **function.others}
+            states = {name: itemgetter(at[node]) for name, node in nodes.items()}
+            flow = scalar_function(function.formula, network.parameters, states)
+            self._edges.append((at[edge.tail], at[edge.head], flow, edge.is_flow))
         sizes = [max(map(abs, campaign.amplitude(node))) for node in self.nodes]
         smallest = min([1.0, *filter(None, sizes)])
         self._tolerances = {"rtol": _RELATIVE_ERROR, "atol": _ABSOLUTE_ERROR * smallest}
@@ -120,9 +125,10 @@ class Plant:
 
     def _rates(self, x: list[float], forcing: list[float]) -> list[float]:
         rates = forcing.copy()
-        for tail, head, function in self._edges:
+        for tail, head, function, is_flow in self._edges:
             try:
-                rates[head] += function(x[tail])
+                rates[head] += (flow := function(x))
+                rates[tail] -= flow * is_flow
             except (ArithmeticError, ValueError):
                 raise _failure(
                     f'takes node "{self.nodes[tail]}" to {x[tail]:.3g}, where its edge to '

@@ -114,7 +114,8 @@ def _json_document(run: Run, result: Result) -> str:
         "name": run.campaign.name,
         "unknowns": result.network.labels,
         "covariance": covariance.tolist(),
-        "rig": run.rig_kind,
+        "rig": run.rig_kind,  # released with this meaning, so the fitted values go beside it
+        "rig_values": result.to_dict()["rig"],
         "devices": run.identities,
         "provenance": run.provenance,
         "campaign": run.campaign.to_toml(),

@@ -9,7 +9,7 @@ from labnet.identification.estimation import Fit
 from labnet.identification.screening.exclusions import Reason
 from labnet.model.formulas.expression import Expression, parse
 from labnet.model.imperfections import IDEAL, Imperfection, Prior
-from labnet.model.parameters import Unknowns
+from labnet.model.parameters import Parameters, Unknowns
 from labnet.model.shot import Indices, Range
 
 _MOST_SHOTS = 400
@@ -21,6 +21,7 @@ class Blame(NamedTuple):
 
     edge: str
     by_edge: float
+    flaw: Imperfection  # the one that alone explains most
     by_rig: float
     by_noise: float  # the share that no cure could remove
 
@@ -45,7 +46,10 @@ def blame(fit: Fit, *, with_outliers: bool = False) -> Blame:
     problem = whole.only(kept & whole.data.by_sample(chosen))
 
     seen = problem.watch(fit.point).ranges
-    edges = [replace(e, terms=e.terms + _flexible_terms(seen.get(e.tail))) for e in network.edges]
+    edges = [
+        replace(e, terms=e.terms + _flexible_terms(seen.get(e.tail)), is_whole=False, spline=None)
+        for e in network.edges
+    ]
     wider = replace(network, edges=tuple(edges))
     original = np.concatenate(
         [wider.slices[edge.name].start + np.arange(len(edge.terms)) for edge in network.edges]
@@ -61,7 +65,15 @@ def blame(fit: Fit, *, with_outliers: bool = False) -> Blame:
     problem = problem.remodelled(wider, Prior(tuple(rig)))
     problem.integrator.least_steps = _LEAST_STEPS
     problem.aim(0.01 * fit.noise.levels)
-    equations = problem.linearize(fit.noise, point)
+    prior = Parameters.flat(point._replace(own=np.ones(len(whole.own))))
+    prior = prior.with_prior(
+        original,
+        fit.parameters.mean[: network.size],
+        fit.parameters.precision[: network.size, : network.size],
+    )
+    prior = replace(prior, own_precision=fit.parameters.own_precision)
+    equations = problem.linearize(fit.noise, point).with_prior(prior, point)
+    original = original[fit.parameters.free[: network.size]]
 
     def share(extra: Indices) -> float:
         return equations.gain(np.union1d(original, extra)) / equations.cost
@@ -69,4 +81,6 @@ def blame(fit: Fit, *, with_outliers: bool = False) -> Blame:
     by_edge = {name: share(np.arange(wider.size)[at]) for name, at in wider.slices.items()}
     edge = max(by_edge, key=by_edge.__getitem__)
     by_rig = share(np.arange(wider.size, len(point.shared)))
-    return Blame(edge, by_edge[edge], by_rig, len(problem.data) / equations.cost)
+    by_flaw = {name: share(np.array([at])) for at, name in enumerate(rig, wider.size)}
+    flaw = max(by_flaw, key=by_flaw.__getitem__)
+    return Blame(edge, by_edge[edge], flaw, by_rig, len(problem.data) / equations.cost)

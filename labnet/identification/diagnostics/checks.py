@@ -21,7 +21,8 @@ _MANY_SHOTS = 20  # for a jackknife to be trusted without a test that calls for 
 
 
 def is_adequate(fit: Fit) -> bool:
-    moved = fit.point.shared[: fit.problem.network.coefficient_count].any()
+    network = fit.problem.network
+    moved = fit.point.shared[: network.size][network.linear].any() or not network.linear.any()
     passed = all(check.outcome != "failed" for check in Residuals(fit).checks())
     return bool(fit.solution.outcome.converged and moved and passed and fit.outliers.mean() < 0.1)
 

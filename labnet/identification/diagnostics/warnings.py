@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from labnet.campaign.calibration_values import key_of
 from labnet.errors import listed
 from labnet.identification.diagnostics.blame import blame
 from labnet.identification.diagnostics.checks import Residuals
@@ -13,11 +14,14 @@ from labnet.identification.screening.exclusions import Reason
 from labnet.identification.solver.levenberg_marquardt import Outcome
 
 
-def misfit_warning(residuals: Residuals, failed: Sequence[Check]) -> str:
+def misfit_warning(residuals: Residuals, failed: Sequence[Check], *, imported: bool) -> str:
     fit = residuals.fit
-    edge, by_edge, by_rig, _ = blame(fit)
+    edge, by_edge, flaw, by_rig, _ = blame(fit)
     dictionary = f'add terms to the dictionary of "{edge}"'
-    rig = f"run `labnet calibrate`{' again' * bool(fit.problem.rig.names)} and use its calibration"
+    again = " again" * bool(np.isfinite(fit.problem.rig.covariance.diagonal()).any())
+    rig = f"run `labnet calibrate`{again} and use its calibration"
+    if imported:
+        rig = f'let the fit find it, with {key_of(flaw)} = "?" under [calibration]'
     by_chance = 60 * residuals.serial_factor / len(fit.problem.data)
     if max(by_edge, by_rig) < min(0.2, by_chance):
         cause = (
@@ -43,7 +47,7 @@ def misfit_warning(residuals: Residuals, failed: Sequence[Check]) -> str:
 def noise_warnings(residuals: Residuals, at_rest: Sequence[Check]) -> Iterator[str]:
     """What is left to say of residuals that pass their checks."""
     if residuals.fit.outliers.any():
-        edge, by_edge, _, by_noise = blame(residuals.fit, with_outliers=True)
+        edge, by_edge, _, _, by_noise = blame(residuals.fit, with_outliers=True)
         if by_noise < 1 and by_edge > 0.9 * (1 - by_noise):
             yield (
                 "The model does not describe the outlying shots. The likely cause is a dictionary "
@@ -117,6 +121,20 @@ def unknown_warnings(fit: Fit, rivals: Sequence[Fit], result: FittedModel) -> It
             f"{listed(labels[fit.undetermined[:size]])}: their values mean nothing. Remove such "
             "terms, or excite or measure more nodes."
         )
+    lower, upper = result.network.ranges
+    for at in np.flatnonzero(
+        (lower < upper) & ((result.values == lower) | (result.values == upper))
+    ):
+        yield (
+            f"The fit ends with {labels[at]} at its bound, {result.values[at]:g}: the data would "
+            "take it further. The standard errors are as if it were free."
+        )
+    if unsettled := np.flatnonzero(fit.undetermined[size:]).tolist():
+        keys = listed(key_of(fit.problem.rig.names[at]) for at in unsettled)
+        yield (
+            f"The data does not determine {keys}: other unknowns can undo any change there. Give "
+            'a number in place of one "?" under [calibration].'
+        )
     if vague := list(_vague_terms(result)):
         yield (
             f"The data can hardly separate {listed(vague)}: each is uncertain by more than its "
@@ -148,5 +166,6 @@ def _vague_terms(result: FittedModel) -> Iterator[str]:
             basis = edge.basis(edge.sample(result.seen, 33), parameters)
             at = network.slices[edge.name]
             spreads = errors[at] * np.linalg.norm(basis, axis=1)
+            spreads[len(edge.formulas) :] = 0.0  # a spline's band says it better
             is_vague = (spreads < np.inf) & (spreads > np.linalg.norm(result.values[at] @ basis))
             yield from np.array(network.labels[at])[is_vague].tolist()

@@ -85,6 +85,11 @@ class Observations:
         by_trace[:] = numbers
         return by_trace[rows].repeat(self.counts[rows].ravel())
 
+    def samples(self, rows: slice) -> slice:
+        """Those of a run of shots."""
+        first, stop, _ = rows.indices(len(self.shots))
+        return slice(self.bounds[first * len(self.sensors)], self.bounds[stop * len(self.sensors)])
+
     def means(self, numbers: Floats) -> Floats:
         return self.by_trace(numbers) / np.maximum(self.counts, 1)
 

@@ -1,49 +1,86 @@
-"""The sensor equation: a reading is gain * x(t + latency) + offset, averaged over its aperture."""
+"""The sensor equation: a reading is gain * x(t + latency) + offset, averaged over its aperture.
+
+Each shot may add its own "wander" to the offset, its own "jitter" to the latency, and mains hum of
+its own phase: a "cosine" and a "sine" at a shared frequency, the "hum", in radians a second.
+"""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from labnet.identification.likelihood.observations import Observations
-from labnet.model.imperfections import IDEAL
+from labnet.model.parameters import Unknowns
 from labnet.model.shot import Floats, Indices
 
-KINDS = ("sensor gain", "offset", "latency")
+_TIMING = ("latency", "jitter")
+_KINDS = ("sensor gain", "offset", "wander", "cosine", "sine", *_TIMING)
 
 
 class Sensors:
-    """Those of the three that are among the unknowns. The others are ideal."""
+    """Those parts of the equation that are among the unknowns. The others are ideal."""
 
     def __init__(self, names: Sequence[str], column_of: Mapping[tuple[str, str], int]) -> None:
-        self._table = np.array(
-            [[column_of.get((kind, name), -1) for name in names] for kind in KINDS]
-        )
-        self.columns: Indices = self._table[self._table >= 0]
-        # Where the Jacobian holds each, counted from the first of the sensors' columns.
-        self._places = np.cumsum(self._table >= 0).reshape(self._table.shape) - 1
+        self._count = len(names)
+        # Each as (kind, sensor, column). A kind of hum ends in the number of its frequency.
+        self._parts = [
+            (kind, names.index(name), column)
+            for (kind, name), column in column_of.items()
+            if kind.rstrip(" 0123456789") in _KINDS
+        ]
+        self._hums = {
+            kind[4:]: at for (kind, _), at in column_of.items() if kind.startswith("hum ")
+        }
+        columns = [*(column for *_, column in self._parts), *self._hums.values()]
+        self.columns: Indices = np.array(columns, dtype=np.intp)
+        self._rates = np.full(len(names), -1)
+        for place, (kind, sensor, _) in enumerate(self._parts):
+            self._rates[sensor] = place if kind in _TIMING else self._rates[sensor]
 
-    def gains(self, shared: Floats) -> Floats:
-        return self._values(shared)[0]
+    def gains(self, point: Unknowns) -> Floats:
+        return self._total(point, "sensor gain", ideal=1.0)
 
-    def latencies(self, shared: Floats) -> Floats | None:
-        return self._values(shared)[2] if (self._table[2] >= 0).any() else None
+    def offsets(self, point: Unknowns) -> Floats:
+        return self._total(point, "offset", "wander")
+
+    def latencies(self, point: Unknowns) -> Floats | None:
+        return self._total(point, *_TIMING) if (self._rates >= 0).any() else None
 
     def rate_columns(self, first: int) -> Indices:
         """Where the integrator is to put each reading's rate, which is its slope by the latency."""
-        return np.where(self._table[2] >= 0, first + self._places[2], -1)
+        return np.where(self._rates >= 0, first + self._rates, -1)
 
-    def read(self, shared: Floats, data: Observations, rows: slice, matrix: Floats) -> None:
+    def read(self, point: Unknowns, data: Observations, rows: slice, matrix: Floats) -> None:
         """Turn states, in the last column, into readings, and their slopes into the readings'."""
         if not len(self.columns):
             return
-        gains, offsets, _ = (data.by_sample(values, rows) for values in self._values(shared))
-        states = matrix[:, -1].copy()
-        matrix *= gains[:, None]
-        matrix[:, -1] += offsets
-        first = matrix.shape[1] - 1 - len(self.columns)
-        for kind, sensor in np.argwhere(self._table[:2] >= 0) if matrix.shape[1] > 1 else ():
-            is_its = data.by_sample(np.arange(len(data.sensors)) == sensor, rows)
-            matrix[:, first + self._places[kind, sensor]] = is_its * (1.0 if kind else states)
+        states, gains = matrix[:, -1].copy(), self.gains(point)
+        if (gains != 1).any():
+            matrix *= data.by_sample(gains, rows)[:, None]
+        matrix[:, -1] += data.by_sample(self.offsets(point), rows)
+        slopes = {"sensor gain": states, "offset": 1.0, "wander": 1.0}
+        first, times = matrix.shape[1] - 1 - len(self.columns), data.times[data.samples(rows)]
+        for place, (line, column) in enumerate(self._hums.items(), first + len(self._parts)):
+            kinds = f"cosine {line}", f"sine {line}"
+            a, b = (data.by_sample(self._total(point, kind), rows) for kind in kinds)
+            cosine = np.cos(point.shared[column] * times)
+            sine = np.sin(point.shared[column] * times)
+            matrix[:, -1] += a * cosine + b * sine
+            slopes |= dict(zip(kinds, (cosine, sine), strict=True))
+            if first >= 0:
+                matrix[:, place] = times * (b * cosine - a * sine)
+        for place, (kind, sensor, _) in enumerate(self._parts if first >= 0 else (), first):
+            if kind in _TIMING:
+                matrix[:, place] = matrix[:, first + self._rates[sensor]]
+            else:
+                matrix[:, place] = (
+                    data.by_sample(np.arange(self._count) == sensor, rows) * slopes[kind]
+                )
 
-    def _values(self, shared: Floats) -> Floats:
-        return np.where(self._table >= 0, shared[self._table], [[IDEAL[kind]] for kind in KINDS])
+    def _total(self, point: Unknowns, *kinds: str, ideal: float = 0.0) -> Floats:
+        """The sum of these kinds, as (shots, sensors)."""
+        total = np.full((len(point.own), self._count), ideal)
+        for kind, sensor, column in self._parts:
+            if kind in kinds:
+                own = column - len(point.shared)
+                total[:, sensor] += (point.shared[column] if own < 0 else point.own[:, own]) - ideal
+        return total

@@ -112,7 +112,9 @@ def _at_rest(shots: Sequence[Shot], node: str) -> NoiseLevel | None:
         if not len(trace.times) or trace.times[0] >= 0:
             continue
         changes = [c for n in excited_nodes(shot) for c in Waveform.of(shot, n).changes()]
-        first = min([0.0, *(-np.inf if kind == Change.UNKNOWN else t for t, kind, _ in changes)])
+        first = np.nanmin(
+            [0.0, *(-np.inf if kind == Change.UNKNOWN else t for t, kind, _ in changes)]
+        )
         before = trace.values[trace.times + trace.aperture / 2 < first]
         if len(before := before[np.isfinite(before)]) > 1:
             resting.append(before - before.mean())

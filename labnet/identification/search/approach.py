@@ -13,8 +13,11 @@ import numpy as np
 from labnet.identification.likelihood.noise import WhiteNoise
 from labnet.identification.likelihood.observations import Observations
 from labnet.identification.likelihood.problem import Problem
+from labnet.identification.likelihood.record import own_unknowns
 from labnet.identification.screening.outliers import pooled
+from labnet.identification.search.scales import Sizes
 from labnet.identification.solver.levenberg_marquardt import Tolerance
+from labnet.identification.splines.smoothing import smoothed
 from labnet.identification.study import Study
 from labnet.model.parameters import Parameters, Unknowns
 from labnet.model.shot import Floats, Mask
@@ -37,12 +40,11 @@ class Start:
 
 
 def weak_prior(problem: Problem, scales: Unknowns, values: Floats) -> Parameters:
-    """About zero in the coefficients, and about these values in the parameters."""
+    """About zero in the linear unknowns, and about these values in the other parameters."""
     network = problem.network
-    is_coefficient = np.arange(network.size) < network.coefficient_count
-    widths = scales.shared[: network.size] * np.where(is_coefficient, _PRIOR_WIDTH, 1)
-    mean = np.where(is_coefficient, 0.0, values[: network.size])
-    return problem.parameters(scales).with_prior(np.arange(network.size), mean, np.diag(widths**-2))
+    widths = scales.shared[: network.size] * np.where(network.linear, _PRIOR_WIDTH, 1)
+    mean, prior = np.where(network.linear, 0.0, values[: network.size]), problem.parameters(scales)
+    return smoothed(prior.with_prior(np.arange(network.size), mean, np.diag(widths**-2)), network)
 
 
 def _oversampling(data: Observations) -> int:
@@ -73,7 +75,11 @@ class Approach:
         self.problem = whole.only(kept & study.exclusions.kept())
         if every > 1 and any(shot.inputs for shot in data.shots):
             brief = [coarsened(shot, data.counts.max() // every) for shot in data.shots]
-            self.problem = self.problem.remodelled(whole.network, whole.rig, brief)
+            schedule = own_unknowns(brief, whole.network)[2]
+            self.problem = self.problem.remodelled(whole.network, whole.rig, schedule=schedule)
+        self.sizes = Sizes(self.problem, study.planned)
+        peaks = np.abs(list(self.sizes.peaks({}).values()))
+        whole.integrator.sizes[:] = self.problem.integrator.sizes[:] = peaks
         self._least = np.array([_NEGLIGIBLE * each.size for each in study.surveys]) ** 2
 
     def misfits(self, problem: Problem, residuals: Floats) -> Floats:
@@ -103,7 +109,9 @@ class Approach:
         """Reweighted least squares, until a round no longer halves the misfit."""
         problem = self.problem if samples is None else self.problem.only(samples)
         problem = self._within_limits(problem, point)
-        inside = slice(problem.network.coefficient_count, problem.network.size)
+        is_curved = np.pad(
+            problem.network.free & ~problem.network.linear, (0, len(problem.rig.names))
+        )
         prior = prior if free is None else prior.holding(~free, point.shared)
         present = problem.data.counts > 0
         kinds = pooled(problem.kinds, problem.data.ends > -np.inf)
@@ -116,11 +124,9 @@ class Approach:
             finite = misfits.max(axis=1) < 1e300
             part = problem.only(problem.data.by_sample(finite[:, None]))
             part.aim(_INTEGRATION * noise.levels)
-            lower = prior.lower.copy()
-            upper = prior.upper.copy()
-            nearest = point.shared[inside] / _SHRINK
-            np.maximum(lower[inside], nearest, out=lower[inside], where=nearest > 0)
-            np.minimum(upper[inside], nearest, out=upper[inside], where=nearest < 0)
+            nearest = is_curved * prior.free * point.shared / _SHRINK
+            lower = np.where(nearest > 0, np.maximum(prior.lower, nearest), prior.lower)
+            upper = np.where(nearest < 0, np.minimum(prior.upper, nearest), prior.upper)
             tolerance = Tolerance(0.01 * len(part.data) ** 0.5, iterations=10)
             bounded = replace(prior, lower=lower, upper=upper)
             point, equations, outcome = part.minimise(noise, point, bounded, tolerance)

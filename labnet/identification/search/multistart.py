@@ -9,7 +9,6 @@ from labnet.identification.estimation import Fit, estimate
 from labnet.identification.screening.exclusions import Reason
 from labnet.identification.search import starts
 from labnet.identification.search.approach import Approach, Start, weak_prior
-from labnet.identification.search.scales import Sizes
 from labnet.identification.study import Study
 from labnet.model.parameters import Unknowns
 from labnet.model.shot import Floats
@@ -35,11 +34,16 @@ def search(study: Study, given: Floats | None) -> list[Fit]:
     # With few shots, or nodes that nothing pins, a good fit may still not be the only one.
     is_pinned = all(pinned.issuperset(edge.inputs) for edge in network.edges)
     decisive = study.interim or (is_pinned and len(study.problem.kinds) >= _MANY_SHOTS)
-    drawn = 0 if study.interim else _DRAWN_STARTS[decisive]
-    found.follow(starts.first_starts(found.approach, found.sizes, given, drawn), decisive)
+    # From zero, nothing moves a node that is neither driven nor measured, and nothing shows it.
+    is_hidden = any(
+        n not in pinned and not pinned.isdisjoint(network.graph.pred[n]) and network.graph.succ[n]
+        for n in network.nodes
+    )
+    drawn = 0 if study.interim and not is_hidden else _DRAWN_STARTS[decisive]
+    found.follow(starts.first_starts(found.approach, given, drawn), decisive)
     if study.interim or not found.fits:
         return found.ranked()
-    if network.parameters and not _is_flawless(best := found.ranked()[0]):
+    if (network.free & ~network.linear).any() and not _is_flawless(best := found.ranked()[0]):
         found.follow(starts.rescaled_starts(found.approach, best), True)
     for _ in range(len(starts.linear_loops(network)) - 1):
         best = found.ranked()[0]
@@ -53,16 +57,14 @@ def search(study: Study, given: Floats | None) -> list[Fit]:
 def _is_flawless(fit: Fit) -> bool:
     """A threshold that starts beyond the data fits most shots, and makes outliers of the rest."""
     is_odd = fit.outliers.any() or fit.undetermined.any()
-    return not (is_odd and fit.problem.network.parameters) and is_adequate(fit)
+    return not (
+        is_odd and (fit.problem.network.free & ~fit.problem.network.linear).any()
+    ) and is_adequate(fit)
 
 
 class _Minima:
     def __init__(self, study: Study) -> None:
         self.study, self.approach = study, Approach(study)
-        self.sizes = Sizes(self.approach.problem, study.planned)
-        peaks = self.sizes.peaks({})
-        for problem in (study.problem, self.approach.problem):
-            problem.integrator.sizes[:] = [abs(peaks[node]) for node in problem.network.nodes]
         self.fits: list[Fit] = []
         self._followed: set[Start] = set()
         self._lowest = np.inf  # the misfit of the best of them
@@ -132,7 +134,9 @@ def _rates(fit: Fit) -> list[float]:
     That is the convention in pharmacokinetics, and no choice of units can change it.
     """
     loops = starts.linear_loops(fit.problem.network)
-    rates = [fit.point.shared[loops[node]] for node in fit.problem.network.nodes if node in loops]
+    rates = [
+        -abs(fit.point.shared[loops[node]]) for node in fit.problem.network.nodes if node in loops
+    ]
     return [float(f"{rate:.3g}") for rate in rates]
 
 

@@ -6,9 +6,10 @@ from itertools import combinations
 import numpy as np
 
 from labnet.identification.estimation import Fit
+from labnet.identification.likelihood.problem import Problem
 from labnet.identification.search.approach import Approach, Start, weak_prior
-from labnet.identification.search.scales import Sizes
 from labnet.identification.solver.levenberg_marquardt import Tolerance
+from labnet.model.formulas.algebra import ZERO
 from labnet.model.network import Network
 from labnet.model.parameters import Unknowns
 from labnet.model.shot import Floats
@@ -19,76 +20,109 @@ _CAREFUL = tuple(2 ** (-k / 2) for k in range(9, -1, -1))
 # On the parameters' starting values, the likeliest first. A guess may even have the wrong sign.
 _FACTORS = (1, 0.45, 2.2, 0.2, 5, 0.67, 1.5, 0.3, 3.3, 0.1, 10)
 _SIGN_CHANGES = (-1, -0.3, -3.3)
+_FEWEST_SAMPLES = 12
 _FEW_PARAMETERS = 3
 _MANY_CHANGES = 50  # of the input in a shot, which make every start dear
 _ALIKE = 0.1  # the relative difference within which two simple fits lead to the same place
 _BETTER, _PROMISING = 0.02, 1.0  # in the logarithm of the mean square
 
 
-def first_starts(
-    approach: Approach, sizes: Sizes, given: Floats | None, drawn: int
-) -> Iterator[Start]:
-    """From the given values, from zero, and then from drawn values."""
-    problem, network = approach.problem, approach.problem.network
-    scales = Unknowns(*map(np.abs, sizes.natural({}, network.parameters)))
-    zero = problem.point(network.starting_values())
+def first_starts(approach: Approach, given: Floats | None, drawn: int) -> Iterator[Start]:
+    """From the given values, from the user's guesses, from zero, and then from drawn values."""
+    problem, network, sizes = approach.problem, approach.problem.network, approach.sizes
+    guesses = sizes.guesses()
+    natural = sizes.natural({}, guesses)
+    scales, is_linear = sizes.scales(natural), np.pad(network.linear, (0, len(problem.rig.names)))
+    zero = problem.point(np.clip(natural.shared[: network.size] * ~network.linear, *network.ranges))
     if given is not None:
         # If the edges found so far are much faster than the horizon suggests, so may the rest be.
-        ratios = [np.abs(given[at] / scales.shared[at]).max() for at in network.slices.values()]
-        faster = np.median([ratio for ratio in ratios if ratio > 0] or 0) / 3
-        scales.shared[: network.coefficient_count] *= max(1, faster)
+        sized = np.abs(given) / scales.shared[: network.size] * network.linear
+        ratios = [sized[network.columns_of(edge)].max() for edge in network.edges]
+        scales.shared[is_linear] *= max(1, np.median([r for r in ratios if r > 0] or 0) / 3)
     prior = weak_prior(problem, scales, zero.shared)
     if given is not None:
-        point, shares = problem.point(np.nan_to_num(given)), _BRISK[-1:] if all(ratios) else _BRISK
-        yield Start(approach.grow(point, prior, shares, by_depth=False), scales)
-    yield Start(approach.grow(zero, prior, _BRISK, by_depth=False), scales)
-    if len(set(problem.kinds)) > 1 or not network.looped:
+        point, few = problem.point(np.nan_to_num(given)), _BRISK[-1:] if all(ratios) else _BRISK
+        yield Start(approach.grow(point, prior, few, by_depth=False), scales)
+    shares = _BRISK if network.is_acyclic else _doubling(problem)
+    yield Start(approach.grow(zero, prior, shares, by_depth=False), scales)
+    if any(
+        network.linear[network.parameter_columns[n]]
+        for n in network.parameters.keys() - network.unguessed
+    ):
+        point = problem.point(guesses)
+        wide = weak_prior(problem, _around(scales, point), guesses)
+        yield Start(approach.grow(point, wide, shares, by_depth=False), _around(scales, point))
+    if network.is_acyclic and (len(set(problem.kinds)) > 1 or not network.looped):
         yield Start(approach.grow(zero, prior, _CAREFUL, by_depth=True), scales)
-    yield from _drawn_starts(approach, sizes, drawn)
+    yield from _drawn_starts(approach, drawn)
 
 
-def _drawn_starts(approach: Approach, sizes: Sizes, count: int) -> Iterator[Start]:
+def _doubling(problem: Problem) -> list[float]:
+    """Shares of each shot that start from a few samples. A model with a slightly wrong frequency
+    follows an oscillation for some periods, and its fit there carries it to twice as many."""
+    count = np.median(problem.data.counts.max(axis=1))
+    return [2.0**-k for k in range(max(int(np.log2(count / _FEWEST_SAMPLES + 1)), 2), -1, -1)]
+
+
+def _drawn_starts(approach: Approach, count: int) -> Iterator[Start]:
     """One term an edge, then every term, then the parameters: each fit has fewer false minima."""
-    problem, network, random = approach.problem, approach.problem.network, np.random.default_rng(0)
-    columns = np.arange(network.size + len(problem.rig.names))
-    firsts = np.isin(columns, [where.start for where in network.slices.values()])
-    is_coefficient = columns < network.coefficient_count
-    leading = {name for edge in network.edges for name in edge.terms[0].parameters}
-    fastest = min(0.5 / np.median(problem.data.counts.max(axis=1) + 1), 0.02)
+    problem, network, sizes = approach.problem, approach.problem.network, approach.sizes
+    random = np.random.default_rng(0)
+    leading = sizes.leading
+    every = np.ones(len(sizes.leading), bool)
+    is_linear = np.append(network.linear, leading[network.size :])
+    in_first = {name for edge in network.edges for name in edge.terms[0].parameters}
+    is_first = np.isin(np.arange(network.size), [network.parameter_columns[n] for n in in_first])
     # A Latin hypercube, so that each node is tried as a fast one and as a slow one.
-    spans = np.tile(np.geomspace(fastest, 1, count), (len(network.looped), 1))
+    fastest = min(0.5 / np.median(problem.data.counts.max(axis=1) + 1), 0.02)
+    cycles = [nodes for nodes in network.components if len(nodes) > 1]
+    groups = [*((node,) for node in network.looped), *cycles]
+    spans = np.tile(np.geomspace(fastest, 1, count), (len(groups), 1))
     widened: list[tuple[Floats, Start]] = []
-    for attempt, times in enumerate(random.permuted(spans, axis=1).T * sizes.horizon):
+    for attempt, drawn in enumerate(random.permuted(spans, axis=1).T * sizes.horizon):
         factor, wild = _FACTORS[attempt % len(_FACTORS)], attempt >= count // 2
-        guesses = {
-            n: x * factor if wild or n in leading else x for n, x in network.parameters.items()
-        }
-        natural = sizes.natural(dict(zip(network.looped, times, strict=True)), guesses)
-        point, scales = sizes.drawn(natural, random, wild=wild), Unknowns(*map(np.abs, natural))
+        guesses = sizes.guesses(ours=attempt % 4 == 2) * np.where(is_first | wild, factor, 1)
+        times = {node: time for nodes, time in zip(groups, drawn, strict=True) for node in nodes}
+        natural = sizes.natural(times, np.clip(guesses, *network.ranges))
+        point, scales = sizes.drawn(natural, random, wild=wild), sizes.scales(natural)
         prior = weak_prior(problem, scales, point.shared)
-        if not network.looped or (wild and attempt % 2):
+        if not groups or (wild and attempt % 2 and not cycles):
             yield Start(approach.grow(point, prior, _BRISK, by_depth=True), scales)
             continue
+        point.shared[is_linear & ~leading] *= wild
+        if cycles and (
+            attempt % 2 or not all(edge.is_flow for edge in network.edges if not edge.is_loop)
+        ):
+            yield _through_cycles(approach, Start(point, scales), float(min(drawn) / sizes.horizon))
+            continue
         # A node that drains forgets its past, so all of a record can count at once.
-        point.shared[is_coefficient & ~firsts] *= wild
-        point = approach.descend(point, prior, 4, free=firsts)
+        point = approach.descend(point, prior, 4, free=leading)
         alike = [start for simple, start in widened if np.allclose(simple, point.shared, _ALIKE, 0)]
         if not alike:
             simple, scales = point.shared, _around(scales, point)
             prior = weak_prior(problem, scales, simple)
-            for free, before in ((is_coefficient, firsts), (columns >= 0, is_coefficient)):
+            for free, before in ((is_linear, leading), (every, is_linear)):
                 if (free != before).any():
                     point = approach.descend(point, prior, 4, free=free)
             widened.append((simple, Start(point, scales)))
         yield alike[0] if alike else widened[-1][1]
 
 
+def _through_cycles(approach: Approach, start: Start, quickest: float) -> Start:
+    """From the first moments of each shot, which are long enough to show the drawn rates."""
+    prior = weak_prior(approach.problem, start.scales, start.point.shared)
+    shares = [share for share in _doubling(approach.problem) if share > min(quickest, 0.2)]
+    return Start(approach.grow(start.point, prior, shares, by_depth=False), start.scales)
+
+
 def rescaled_starts(approach: Approach, best: Fit) -> Iterator[Start]:
     """From other values of the parameters, each time near the best point so far."""
     problem, network, scales = approach.problem, approach.problem.network, best.parameters.scales
-    inside = slice(network.coefficient_count, network.size)
-    terms = [t for e in network.edges for t in e.terms]
-    guesses, random = network.starting_values()[inside], np.random.default_rng(0)
+    inside = np.flatnonzero(network.free & ~network.linear)
+    names = np.array(list(network.parameters))[inside - network.coefficient_count]
+    terms = [term for edge in network.edges for term in edge.terms]
+    guesses = approach.sizes.natural({}, approach.sizes.guesses()).shared[inside]
+    random = np.random.default_rng(0)
     # A few parameters are tried one at a time, and many all at once. NaN keeps a value.
     alone = np.where(np.eye(len(guesses)), 1, np.nan)
     is_slow = len(problem.integrator.schedule.times) > _MANY_CHANGES * len(problem.kinds)
@@ -98,24 +132,24 @@ def rescaled_starts(approach: Approach, best: Fit) -> Iterator[Start]:
         factors = list(np.hstack([together, random.permuted(together, axis=1)]).T)
     # A parameter that has been driven towards zero may belong on its other side.
     vanishes = best.point.shared[inside] * np.sign(guesses) < abs(guesses) / 10
+    vanishes &= np.prod(network.ranges, axis=0)[inside] < 0
     factors += [np.where(vanishes, sign, np.nan) for sign in _SIGN_CHANGES if vanishes.any()]
     base, lowest = best.point, approach.misfit(best.point)
     for factor in factors:
         values = base.shared.copy()
         values[inside] = np.where(np.isnan(factor), values[inside], guesses * factor)
         # A term that has changed starts again from nothing, so that it cannot wreck the rest.
-        changed = {name for name, x in zip(network.parameters, factor, strict=True) if x == x}
+        changed = set(names[~np.isnan(factor)])
         values[: len(terms)] *= [changed.isdisjoint(term.parameters) for term in terms]
-        point = Unknowns(values, base.own)
+        point = Unknowns(np.clip(values, best.parameters.lower, best.parameters.upper), base.own)
         prior = weak_prior(problem, _around(scales, base), values)
         if network.looped:
-            point = approach.descend(point, prior, 1, free=np.arange(len(values)) < len(terms))
+            point = approach.descend(point, prior, 1, free=~np.isin(np.arange(len(values)), inside))
             if approach.misfit(point) < lowest + _PROMISING:
                 point = approach.descend(point, prior, 2)
         else:
             point = approach.grow(point, prior, _BRISK, by_depth=False)
-        # They may be the only shots that reach a threshold, so weigh all alike.
-        if best.outliers.any():
+        if best.outliers.any():  # they may be the only shots that reach a threshold
             even = problem.minimise(best.noise, point, best.parameters, Tolerance(0.1, 0, 0, 30))
             point = min(point, even.point, key=approach.misfit)
         if (misfit := approach.misfit(point)) < lowest - _BETTER:
@@ -138,14 +172,23 @@ def swapped_starts(approach: Approach, best: Fit) -> Iterator[Start]:
         if upper in network.upstream[lower]:
             point = Unknowns(best.point.shared.copy(), best.point.own)
             pair = [loops[upper], loops[lower]]
-            point.shared[pair] = point.shared[pair[::-1]]
+            point.shared[pair] = np.copysign(point.shared[pair[::-1]], point.shared[pair])
             yield Start(approach.descend(point, prior, 3, free=others), scales)
 
 
 def linear_loops(network: Network) -> dict[str, int]:
     """The nodes that drain in proportion to their state, and where each one's rate lies."""
-    return {
-        edge.head: network.slices[edge.name].start
-        for edge in network.edges
-        if edge.is_loop and [term.formula.name for term in edge.terms] == ["x"]
-    }
+    loops = {}
+    for edge in network.edges:
+        columns = network.columns_of(edge)[network.free[network.columns_of(edge)]]
+        is_straight = (
+            len(edge.terms) == 1 and edge.terms[0].derivative().derivative().formula is ZERO
+        )
+        if (
+            (edge.is_loop or edge.is_flow)
+            and len(edge.inputs) == len(columns) == 1
+            and is_straight
+            and edge.terms[0].smooth
+        ):
+            loops[edge.tail] = int(columns[0])
+    return loops

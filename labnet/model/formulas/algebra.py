@@ -8,22 +8,26 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
 from labnet.model.shot import Floats
 
+# Added to a state where a formula, such as x*log(x), is defined at 0 only as a limit.
+NEARLY_ZERO = 1e-100
+
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """An operation on other formulas, or a leaf: a "number" or a "symbol"."""
+    """An operation on other formulas, or a leaf: a "number", a "symbol" or a "table"."""
 
     operation: str
     arguments: tuple["Formula", ...] = ()
     value: float = 0.0
     name: str = ""
+    table: Any = None  # a function given by numbers, which the operation "piece" applies
 
     @property
     def is_number(self) -> bool:
@@ -34,12 +38,21 @@ class Formula:
 _shared = lru_cache(maxsize=1 << 16)(Formula)
 
 
+ZERO = Formula("number")
+
+
 def number(value: float) -> Formula:
-    return _shared("number", (), float(value))
+    return _shared("number", (), float(value)) if value else ZERO
 
 
+@cache  # for good, since symbols are told apart by their identity
 def symbol(name: str) -> Formula:
-    return _shared("symbol", (), 0.0, name)
+    return Formula("symbol", (), 0.0, name)
+
+
+def table(function: Any) -> Formula:
+    """For a hashable function of arrays, with a method `derivative`."""
+    return _shared("table", (), 0.0, "", function)
 
 
 def _positive_power(base: Any, exponent: Any) -> Any:
@@ -79,6 +92,7 @@ OPERATIONS: Mapping[str, tuple[Callable[..., Any], Callable[..., float]]] = {
         lambda a, b: math.nan if a * b < 0 else a,
     ),
     "erf": (_erf, math.erf),
+    "piece": (lambda x, function: function(x), lambda x, function: float(function(x))),
     **{
         name: (getattr(np, name), getattr(math, name))
         for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "atan", "asinh", "exp", "log")
@@ -145,6 +159,7 @@ def _partials(formula: Formula) -> tuple[Formula, ...]:
         "min": lambda: (step(b, a), apply("subtract", one, step(b, a))),
         "abs": lambda: (apply("subtract", step(a, number(0)), step(number(0), a)),),
         "same_sign": lambda: (one, number(0)),
+        "piece": lambda: (apply("piece", a, table(b.table.derivative())), number(0)),
         "erf": lambda: (times(2 / math.sqrt(math.pi), apply("exp", times(-1, times(a, a)))),),
         "sin": lambda: (apply("cos", a),),
         "cos": lambda: (times(-1, apply("sin", a)),),
@@ -201,7 +216,7 @@ class Program:
     def __init__(self, formulas: Sequence[Formula]) -> None:
         parts = in_order(formulas)
         slot = {part: position for position, part in enumerate(parts)}
-        self._numbers = [part.value for part in parts]
+        self._numbers = [part.table or part.value for part in parts]
         self._symbols = [(slot[part], part.name) for part in parts if part.name]
         self._steps = [
             (slot[part], part.operation, [slot[argument] for argument in part.arguments])
@@ -210,7 +225,7 @@ class Program:
         ]
         self._outputs = [slot[formula] for formula in formulas]
 
-    def __call__(self, x: Floats, parameters: Mapping[str, float]) -> Floats:
+    def __call__(self, x: Floats, parameters: Mapping[str, Any]) -> Floats:
         """The formulas' values, stacked along a new first axis."""
         slots: list[Any] = list(self._numbers)
         for position, name in self._symbols:
@@ -223,18 +238,25 @@ class Program:
         return values
 
 
-def scalar_function(formula: Formula, parameters: Mapping[str, float]) -> Callable[[float], float]:
-    """The formula as a function of one float, for integrators that step one state at a time."""
+def scalar_function(
+    formula: Formula,
+    parameters: Mapping[str, float],
+    variables: Mapping[str, Callable[[Any], float]],
+) -> Callable[[Any], float]:
+    """The formula in plain floats, for integrators that step one state at a time.
+
+    Each of the variables picks its value out of the function's one argument.
+    """
 
     def known(part: Formula) -> float | None:
-        if part.is_number:
-            return part.value
-        return float(parameters[part.name]) if part.name not in ("", "x") else None
+        if not (part.name or part.arguments):
+            return part.table or part.value
+        return float(parameters[part.name]) if part.name and part.name not in variables else None
 
-    def build(part: Formula) -> Callable[[float], float]:
+    def build(part: Formula) -> Callable[[Any], float]:
         value = known(part)
         if not part.arguments:
-            return float if value is None else lambda _: value
+            return variables[part.name] if value is None else lambda _: value
         operation = OPERATIONS[part.operation][1]
         first, last = built[part.arguments[0]], built[part.arguments[-1]]
         if len(part.arguments) == 1:
@@ -246,7 +268,7 @@ def scalar_function(formula: Formula, parameters: Mapping[str, float]) -> Callab
             return lambda x: operation(first(x), right)
         return lambda x: operation(first(x), last(x))
 
-    built: dict[Formula, Callable[[float], float]] = {}
+    built: dict[Formula, Callable[[Any], float]] = {}
     for part in in_order([formula]):
         built[part] = build(part)
     return built[formula]

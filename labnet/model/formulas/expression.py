@@ -1,10 +1,14 @@
-"""A user's expression in x, read through a whitelist of Python's syntax tree and never run."""
+"""A user's expression, read through a whitelist of Python's syntax tree and never run.
+
+Its variable is x, an edge's tail. It may also hold other nodes, as x[NAME], and named parameters.
+"""
 
 import ast
 import math
 import re
 import warnings
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -25,7 +29,15 @@ _BINARY = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _ALIASES = {"ln": "log", "arctan": "atan", "arcsinh": "asinh"}
 _UNARY = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "atan", "asinh", "exp", "log", "erf", "abs")
-FUNCTIONS = (*_UNARY, "sqrt", "max", "min", *_ALIASES)
+RESERVED = (*_UNARY, "sqrt", "max", "min", *_ALIASES)  # no parameter may have these names
+FUNCTIONS = (*RESERVED, "sign", "log10", "signed_sqrt")
+_NODE = re.compile(r"""(?<!\w)[xX]\s*\[\s*(?:'([^']*)'|"([^"]*)"|([^][]*?))\s*\]""")
+# Spellings that people write and Python does not read, and how to mend each.
+_HABITS = {
+    r"(?<![\w.])([\d.]+(?:[eE][-+]?\d+)?+|\))\s*(?=[^\W\d]|\()": r"\1*",
+    r"(?<=\))\s*(?=[\w(])": "*",
+    r"\|([^|]+)\|": r"abs(\1)",
+}
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "^": "**", "π": "pi"})
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789")
 
@@ -37,14 +49,17 @@ class Expression:
     text: str
     formula: Formula
 
-    def __call__(self, x: ArrayLike, parameters: Mapping[str, float] | None = None) -> Floats:
-        """Its values at x. They are NaN or infinite where it is not defined."""
+    def __call__(self, x: ArrayLike, parameters: Mapping[str, Any] | None = None) -> Floats:
+        """Its values at x. They are NaN or infinite where it is not defined.
+
+        The states of other nodes go among the parameters, as "x[NAME]", in the shape of x.
+        """
         with np.errstate(all="ignore"):
             return self._program(np.asarray(x, dtype=float), parameters or {})[0]
 
     def scalar(self, parameters: Mapping[str, float] | None = None) -> Callable[[float], float]:
         """A fast function of one float. It raises ArithmeticError or ValueError if undefined."""
-        return algebra.scalar_function(self.formula, parameters or {})
+        return algebra.scalar_function(self.formula, parameters or {}, {"x": float})
 
     def derivative(self, variable: str = "x") -> "Expression":
         """The exact derivative by x or by a parameter. At a kink it is that of one side."""
@@ -55,8 +70,16 @@ class Expression:
 
     @cached_property
     def parameters(self) -> tuple[str, ...]:
-        names = {part.name for part in algebra.in_order([self.formula])}
-        return tuple(sorted(names - {"", "x"}))
+        return tuple(name for name in self._symbols if not name.startswith("x["))
+
+    @cached_property
+    def others(self) -> dict[str, str]:
+        """The nodes that it names, by their variables: {"x[2]": "2"}."""
+        return {name: name[2:-1] for name in self._symbols if name.startswith("x[")}
+
+    @cached_property
+    def _symbols(self) -> list[str]:
+        return sorted({part.name for part in algebra.in_order([self.formula])} - {"", "x"})
 
     @cached_property
     def smooth(self) -> bool:
@@ -70,8 +93,8 @@ class Expression:
                 switch = part.arguments[0]
             else:
                 continue
-            sides = np.sign(Expression("", switch)(x, dict.fromkeys(self.parameters, 1.0)))
-            if np.ptp(sides) != 0:
+            sides = np.sign(Expression("", switch)(x, dict.fromkeys(self._symbols, 1.0)))
+            if np.ptp(sides) != 0 or Expression("", switch).others:
                 return False
         return True
 
@@ -104,23 +127,44 @@ def _parse(text: str, parameters: frozenset[str]) -> Expression:
     try:
         if len(text) > MAX_LENGTH:
             raise InputError(f"it is longer than {MAX_LENGTH} characters. Shorten it.")
-        source = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda run: "^" + run[0].translate(_SUPERSCRIPTS), text)
-        if "#" in source:  # Python would drop the rest as a comment
-            raise SyntaxError
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            tree = ast.parse(" ".join(source.translate(_TYPOGRAPHY).split()), mode="eval")
-        return Expression(text, _convert(tree.body, parameters, 0))
+        return Expression(text, _formula(text, parameters))
     except InputError as error:
         reason = str(error)
     except (SyntaxError, RecursionError, MemoryError):
         reason = 'it is not a formula. Write it like "2*x^2" or "sin(5*x)", with * for products.'
+        mended = text
+        for habit, spelling in _HABITS.items():
+            mended = re.sub(habit, spelling, mended)
+        with suppress(
+            InputError, SyntaxError, RecursionError, MemoryError, ArithmeticError, ValueError
+        ):
+            _formula(mended, parameters)
+            reason = f'write it as "{mended}".'
     except (ArithmeticError, ValueError):
         reason = "a number in it is too large or not defined. Use finite numbers under 1e308."
     raise InputError(f'Cannot read the expression "{shown}": {reason}')
 
 
-def _convert(node: ast.expr, parameters: frozenset[str], depth: int) -> Formula:
+def _formula(text: str, parameters: frozenset[str]) -> Formula:
+    symbols = {name: algebra.symbol(name) for name in parameters}
+
+    def named(found: re.Match[str]) -> str:
+        """A node's name need not be Python, so a made-up variable stands in for it."""
+        stand_in = f"_node_{len(symbols)}_"
+        symbols[stand_in] = algebra.symbol(f"x[{''.join(found.groups('')).strip()}]")
+        return f" {stand_in} "
+
+    source = _NODE.sub(named, text)
+    source = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda run: "^" + run[0].translate(_SUPERSCRIPTS), source)
+    if "#" in source:  # Python would drop the rest as a comment
+        raise SyntaxError
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        tree = ast.parse(" ".join(source.translate(_TYPOGRAPHY).split()), mode="eval")
+    return _convert(tree.body, symbols, 0)
+
+
+def _convert(node: ast.expr, parameters: Mapping[str, Formula], depth: int) -> Formula:
     if depth > MAX_DEPTH:
         raise InputError(f"it nests more than {MAX_DEPTH} operations. Simplify it.")
 
@@ -140,6 +184,8 @@ def _convert(node: ast.expr, parameters: frozenset[str], depth: int) -> Formula:
             return _power(inner(node.left), inner(node.right))
         case ast.BinOp() if type(node.op) in _BINARY:
             return apply(_BINARY[type(node.op)], inner(node.left), inner(node.right))
+        case ast.Call(func=ast.Constant() | ast.BinOp()):  # 2(x + 1)
+            raise SyntaxError
         case ast.Call(func=ast.Name(id=name), keywords=[]):
             if name.lower() not in FUNCTIONS:
                 raise InputError(f'"{name}" is no known function. {did_you_mean(name, FUNCTIONS)}')
@@ -150,16 +196,16 @@ def _convert(node: ast.expr, parameters: frozenset[str], depth: int) -> Formula:
     )
 
 
-def _name(name: str, parameters: frozenset[str]) -> Formula:
+def _name(name: str, parameters: Mapping[str, Formula]) -> Formula:
     if name in parameters:
-        return algebra.symbol(name)
+        return parameters[name]
     if name in ("x", "X"):
         return algebra.symbol("x")
     if name in _CONSTANTS:
         return number(_CONSTANTS[name])
     raise InputError(
-        f'"{name}" is not known. The variable is x, and any other unknown needs a starting value '
-        "under [network.parameters]."
+        f'"{name}" is not known. The variable is x, another node is x[NAME], and any other unknown '
+        "needs a starting value under [network.parameters]."
     )
 
 
@@ -182,4 +228,12 @@ def _call(name: str, arguments: list[Formula]) -> Formula:
         raise InputError(f"{name} takes {count} argument{'s' * (count - 1)}, as in {example}.")
     if name == "sqrt":
         return apply("power", arguments[0], number(0.5))
+    if name in ("sign", "signed_sqrt"):
+        exponent = number(0.5 * (name != "sign"))
+        opposite = apply("multiply", number(-1), *arguments)
+        return apply(
+            "subtract", apply("power", *arguments, exponent), apply("power", opposite, exponent)
+        )
+    if name == "log10":
+        return apply("divide", apply("log", *arguments), number(math.log(10)))
     return apply(_ALIASES.get(name, name), *arguments)

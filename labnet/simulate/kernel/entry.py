@@ -10,6 +10,7 @@ from typing import Any
 import numba
 from numba.core import event
 
+from labnet.model.waveform import Change
 from labnet.simulate.kernel.lanes import OPTIONS
 from labnet.simulate.kernel.stepping import integrate
 
@@ -30,9 +31,10 @@ class _Announcer(event.Listener):  # type: ignore[misc]
 @cache
 def kernel() -> Callable[..., None]:
     """`stepping.integrate`, which holds no lock on the interpreter while it runs."""
-    here = Path(__file__).parent
-    sources = [*sorted(here.glob("*.py")), here.parents[1] / "model" / "waveform.py"]
-    version = hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    version = hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest() + str(
+        list(Change)
+    )
 
     def run(program, method, schedule, readings, request, answer, work):  # type: ignore[no-untyped-def]
         # Numba's cache watches only this file, and the values that this function closes over.

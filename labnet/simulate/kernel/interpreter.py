@@ -29,12 +29,12 @@ Registers = NDArray[np.uint32]
 
 OPERATIONS = (
     "multiply_add", "subtract", "divide", "max", "min", "abs", "step", "root", "inverse_root",
-    "same_sign", "power", "positive_log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "atan",
-    "asinh", "exp", "log", "erf",
+    "same_sign", "spline", "power", "positive_log", "sin", "cos", "tan", "sinh", "cosh", "tanh",
+    "atan", "asinh", "exp", "log", "erf",
 )  # fmt: skip
 (
     MULTIPLY_ADD, SUBTRACT, DIVIDE, MAX, MIN, ABS, STEP, ROOT, INVERSE_ROOT,
-    SAME_SIGN, POWER, POSITIVE_LOG, SIN, COS, TAN, SINH, COSH, TANH, ATAN,
+    SAME_SIGN, SPLINE, POWER, POSITIVE_LOG, SIN, COS, TAN, SINH, COSH, TANH, ATAN,
     ASINH, EXP, LOG, ERF,
 ) = range(len(OPERATIONS))  # fmt: skip
 
@@ -46,10 +46,13 @@ class Program(NamedTuple):
     code: Registers  # rows of (operation, result, three arguments)
     parts: Indices  # where JUMPS, STEADY and RATES begin in the code, and where it ends
     constants: Floats  # by register
+    tables: Floats  # of the splines: see `_spline`
     unknowns: Indices  # rows of (register, column)
     inputs: Registers  # by node and kind of change
     impulses: Registers  # the inputs that last only an instant
     step: int  # the register of an implicit stage's h * gamma
+    time: int  # the register of the stage's time
+    opening: int  # the register that is 1 only as a shot begins
     nodes: Indices  # of the state rows
     diagonal: Registers  # of A
     jumps: Registers  # by row
@@ -80,7 +83,7 @@ def execute(program: Program, part: int, registers: Floats, lanes: int) -> None:
         result = code[line, 1]
         first = code[line, 2]
         second = code[line, 3]
-        a, b = get(registers, first), get(registers, second)
+        a, b = get(registers, first), get(registers, first if operation == SPLINE else second)
         line += one
         if operation == SUBTRACT:
             put(registers, result, a - b)
@@ -100,10 +103,40 @@ def execute(program: Program, part: int, registers: Floats, lanes: int) -> None:
             put(registers, result, if_positive(a, 1.0 / square_root(a), 0.0))
         elif operation == SAME_SIGN:
             put(registers, result, if_positive(0.0 - a * b, np.nan, a))
+        elif operation == SPLINE:
+            _spline(program.tables[second:], registers, first, result, lanes)
         else:
             for lane in range(lanes):
                 x, y = registers[first, lane], registers[second, lane]
                 registers[result, lane] = _scalar(operation, x, y)
+
+
+@compiled
+def _spline(table: Floats, registers: Floats, state: int, result: int, lanes: int) -> None:
+    """Fill the registers from `result` on with each term's value, and then with each one's slope.
+
+    The table holds the number of terms, each term's value where it is flat, the knots, and a record
+    for each stretch: the first of the four terms that move there, and each one's polynomial.
+    """
+    size = int(table[0])
+    knots, records = table[1 + size : 2 * size], table[2 * size :]
+    for term in range(size):
+        put(registers, result + term, table[1 + term])
+        put(registers, result + size + term, 0.0)
+    for lane in range(lanes):
+        x, stretch, above = registers[state, lane], 0, len(knots)
+        while stretch < above:
+            middle = (stretch + above) // 2
+            stretch, above = (middle + 1, above) if knots[middle] <= x else (stretch, middle)
+        offset, record = x - knots[max(stretch - 1, 0)], records[17 * stretch :]
+        for term in range(4):
+            a = record[1 + 4 * term]
+            b = record[2 + 4 * term]
+            c = record[3 + 4 * term]
+            d = record[4 + 4 * term]
+            at = result + int(record[0]) + term
+            registers[at, lane] = a + offset * (b + offset * (c + offset * d))
+            registers[at + size, lane] = b + offset * (2 * c + 3 * offset * d)
 
 
 @compiled

@@ -21,14 +21,18 @@ class Method(NamedTuple):
     order: int  # the estimate falls as the step size to this power
     dense: Floats  # y(t + theta h) = y + h sum over p of theta^(p + 1) dense[p] @ rates
     stability: float  # the largest h times a decay rate that it is trusted with
+    times: Floats = np.zeros(0)  # of the stages, as shares of the step
 
 
 @cache
 def method(name: Name) -> Method:
+    table = _kennedy_carpenter() if name == "stiff" else _explicit(name)
+    return table._replace(times=table.stages.sum(axis=1) + table.gamma)
+
+
+def _explicit(name: Name) -> Method:
     from scipy.integrate import DOP853, RK23, RK45
 
-    if name == "stiff":
-        return _kennedy_carpenter()
     source = {"third": RK23, "fifth": RK45, "eighth": DOP853}[name]
     final, count = len(source.B), len(source.B) + 1 + 3 * (name == "eighth")
     stages, errors = np.zeros((count, count)), np.zeros((2, count))

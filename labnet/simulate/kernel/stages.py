@@ -24,6 +24,7 @@ from labnet.simulate.kernel.workspace import (
     LENGTH,
     ROW_BLOCK,
     STEEPEST,
+    TIME,
     TOLERANCE,
     Workspace,
 )
@@ -62,6 +63,7 @@ def run_stages(
             put(registers, row + 1, get(start, row + 1) + length * b)
             put(registers, row + 2, get(start, row + 2) + length * c)
             put(registers, row + 3, get(start, row + 3) + length * d)
+        put(registers, program.time, get(work.lanes, TIME) + method.times[stage] * length)
         if method.gamma:
             _implicit_stage(program, work, stage * stride, method.gamma * length, lanes)
         else:

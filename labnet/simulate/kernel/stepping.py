@@ -57,6 +57,7 @@ def integrate(
     for first in range(0, len(request.shots), WIDTH):
         shots = request.shots[first : first + WIDTH]
         _load(program, schedule, readings, request, answer, work, shots)
+        put(work.registers, program.opening, 1.0)
         running = restarts = True
         while running:
             if restarts:
@@ -128,8 +129,6 @@ def _restart(
 ) -> None:
     """Apply the changes that are due, and evaluate the rates afresh."""
     registers, lanes, stride = work.registers, work.lanes, len(work.start)
-    for register in program.impulses:
-        put(registers, register, 0.0)
     for lane, shot in enumerate(shots):
         at = work.counters[CHANGE, lane]
         while at < schedule.bounds[shot + 1] and schedule.times[at] <= lanes[TIME, lane]:
@@ -143,6 +142,10 @@ def _restart(
         value = get(work.start, row) + if_positive(restarted, get(registers, jump), 0.0)
         put(work.start, row, value)
         put(registers, row, value)
+    for register in program.impulses:
+        put(registers, register, 0.0)
+    put(registers, program.opening, 0.0)
+    put(registers, program.time, get(lanes, TIME))
     execute(program, STEADY, registers, len(shots))
     execute(program, RATES, registers, len(shots))
     differentiate(program, registers, work.rates, stride, 0)

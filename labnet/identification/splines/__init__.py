@@ -1,0 +1,1 @@
+"""Edges of any shape: how smooth they are, and where their knots go."""
