@@ -152,6 +152,7 @@ class Bench:
         with self._caught_up():
             self._shared.announced = True
             self._circuit.random, self._faults.random = np.random.default_rng(seed).spawn(2)
+            self._circuit.begin_shot(seed, self._timeline.now)
             self._faults.begin_shot(redone=redone)
 
     def fault_kinds(self, device: str) -> tuple[str, ...]:
@@ -186,7 +187,7 @@ class Bench:
 
     def _hold_reset(self, held: bool) -> None:
         with self._caught_up():
-            self._circuit.hold_reset(held, self._timeline.now)
+            self._shared.hold_reset(held)
 
     def _wall(self) -> float:
         return time.monotonic() - self._epoch

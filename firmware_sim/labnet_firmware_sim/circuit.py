@@ -1,5 +1,7 @@
 """The plant as the instruments see it: channels in volts and millilitres, and a reset line."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from labnet.campaign import Campaign
@@ -8,6 +10,7 @@ from labnet.errors import RigError
 from labnet.model.shot import Floats
 from labnet_drivers.simulation.motion import Motion
 from labnet_drivers.simulation.plant import Plant
+from labnet_drivers.simulation.scatter import Scatter
 
 OVERLOAD = 1e9  # volts from a saturated sensor: past every instrument's range, so each flags it
 
@@ -38,6 +41,16 @@ class Circuit:
         self.failure: RigError | None = None  # until it is taken, every input is overloaded
         self.probed: str | None = None
         self.random = np.random.default_rng(campaign.seed)
+        self._seed, self._resets = campaign.seed, 0
+        self.begin_shot([campaign.seed], 0.0)
+
+    def begin_shot(self, seed: Sequence[int], time: float) -> None:
+        self._motion.scatter = Scatter(self._plant, seed, time)
+
+    def begin_unannounced_shot(self, time: float) -> None:
+        """For a host in another process, whose shots show only by their resets."""
+        self._resets += 1
+        self.begin_shot([self._seed, self._resets], time)
 
     def output(self, device: str, channel: int, level: float, time: float) -> None:
         if self.levels.get((device, channel), 0.0) == level:

@@ -30,6 +30,11 @@ class Backplane:
     trigger: bool = False
     announced: bool = False  # the host says when a shot begins; else the first output does
 
+    def hold_reset(self, held: bool) -> None:
+        if held and not self.announced:
+            self.circuit.begin_unannounced_shot(self.timeline.now)
+        self.circuit.hold_reset(held, self.timeline.now)
+
 
 class Station:
     """Implements `Pins`."""
@@ -137,4 +142,4 @@ class Station:
                     station.emulator.trigger_edge(high)
 
     def hold_reset(self, held: bool) -> None:
-        self._shared.circuit.hold_reset(held, self.now())
+        self._shared.hold_reset(held)

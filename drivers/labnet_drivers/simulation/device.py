@@ -11,6 +11,7 @@ from labnet.model.shot import Floats, Mask, Pulse, Range, Trace
 from labnet.rig.protocols import DeviceContext, Drive, Sampling, TriggerPort
 from labnet_drivers.simulation.motion import Motion
 from labnet_drivers.simulation.plant import Plant
+from labnet_drivers.simulation.scatter import Scatter
 
 _PART = 0.05  # seconds of samples that a shot in real time delivers at once
 
@@ -25,6 +26,7 @@ class SimulatedDevice:
         self._context = context
         self._plant = Plant(campaign)
         self._random = np.random.default_rng(campaign.seed)
+        self._scatter = Scatter(self._plant, [campaign.seed])
         self._probed: str | None = None
         self._fired_at = 0.0
         self._drive = Drive({}, 0.0)
@@ -63,11 +65,11 @@ class SimulatedDevice:
         for channel, level in self._drive.levels.items():
             levels[channel - 1] = level
         if self._drive.width:
-            self._motion = Motion(self._plant)
+            self._motion = Motion(self._plant, scatter=self._scatter)
             self._motion.drive(0.0, levels)
             self._motion.drive(self._drive.width, np.zeros_like(levels))
         else:
-            self._motion = Motion(self._plant, self._plant.gains * levels)
+            self._motion = Motion(self._plant, self._plant.gains * levels, self._scatter)
         self._fired_at = self._context.clock.now()
         return self._fired_at
 
@@ -99,6 +101,7 @@ class SimulatedDevice:
 
     def begin_shot(self, seed: Sequence[int], *, redone: bool) -> None:
         self._random = np.random.default_rng(seed)
+        self._scatter = Scatter(self._plant, seed)
 
     def move_probe(self, node: str | None) -> None:
         self._probed = node

@@ -11,6 +11,7 @@ from labnet.campaign.hardware import SensorImperfections
 from labnet.errors import RigError
 from labnet.model.shot import Floats, Mask
 from labnet_drivers.simulation.plant import Plant
+from labnet_drivers.simulation.scatter import Scatter
 
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(8)
 
@@ -37,6 +38,9 @@ class _Forecast:
         return np.cos(angle * _DEGREES) @ self.series
 
 
+_NO_FORECAST = _Forecast(0.0, -math.inf, None)
+
+
 @dataclass
 class _Span:
     """A stretch of time with constant inputs."""
@@ -45,24 +49,39 @@ class _Span:
     inputs: Floats
     state: Floats | None  # at its start, once that is known
     held: bool = False  # by the reset line
-    forecast: _Forecast = _Forecast(0.0, -math.inf, None)
+    forecast: _Forecast = _NO_FORECAST
+    jump: Floats | float = 0.0  # of the state, at its start
 
 
 class Motion:
     """One history of the plant: changes come in time order, and states are found when asked for."""
 
-    def __init__(self, plant: Plant, state: Floats | None = None) -> None:
-        """Start at time 0, from rest or from `state`. Before then the plant is at rest."""
-        self._plant = plant
+    def __init__(
+        self, plant: Plant, state: Floats | None = None, scatter: Scatter | None = None
+    ) -> None:
+        """Start at time 0, from rest or from impulses of `state`. Before then it is at rest."""
+        self._plant, self.scatter = plant, scatter
         self._zeros = np.zeros(len(plant.nodes))
-        first = self._zeros if state is None else state.clip(-plant.rails, plant.rails)
-        self._spans = [_Span(0.0, self._zeros, first)]
-        self._latest = (self._spans[0], 0.0, first)  # lets single readings carry on from the last
+        self._commanded = self._zeros
+        start = min(0.0, float(scatter.delays.min())) if scatter else 0.0
+        self._spans = [_Span(start, self._zeros, self._zeros)]
+        # Lets single readings carry on from the last.
+        self._latest: tuple[_Span | None, float, Floats] = (None, start, self._zeros)
+        if scatter:
+            self._add(0.0, scatter.residues)
+        for node in np.flatnonzero(self._zeros if state is None else state):
+            assert state is not None
+            time, amount = self._received(0.0, int(node), state[node])
+            self._add(time, amount * np.eye(len(state))[node])
 
     def drive(self, time: float, inputs: Floats) -> None:
         """Hold these commanded inputs from `time` on."""
-        held = self._spans[-1].held
-        self._spans.append(_Span(time, inputs, self._zeros if held else None, held))
+        for node in np.flatnonzero(inputs != self._commanded):
+            when, level = self._received(time, int(node), inputs[node])
+            for span in self._spans[self._split(when) :]:
+                span.inputs = span.inputs.copy()
+                span.inputs[node] = level
+        self._commanded = inputs
 
     def hold(self, time: float, held: bool) -> None:
         """Keep every node at zero from `time` on, or let go."""
@@ -71,7 +90,9 @@ class Motion:
         if held:  # an instrument may still ask about the last shot, but about none before it
             resets = [i for i, span in enumerate(self._spans) if span.held]
             del self._spans[: resets[-1] if resets else 0]
-        self._spans.append(_Span(time, self._spans[-1].inputs, self._zeros, held))
+        time = max(time, self._spans[-1].start)  # an input that comes late may be still to end
+        left = self.scatter.residues if self.scatter and not held else self._zeros
+        self._spans.append(_Span(time, self._spans[-1].inputs, left, held))
 
     def states(self, times: Floats) -> Floats:
         """The states (times, nodes), at times in any order."""
@@ -109,12 +130,51 @@ class Motion:
             x = self.states(times)[:, self._plant.position[node]]
         values = sensor.gain * x + sensor.offset
         values += random.normal(0.0, self._plant.simulation.noise, len(times))
+        if self.scatter:
+            values += self.scatter.at_sensor(node, sensor, times, sensor.gain * x, aperture)
         if sensor.range is None:
             return values, np.zeros(len(times), dtype=bool)
         if sensor.bits:
             step = sensor.range / 2 ** (sensor.bits - 1)
             values = np.round(values / step) * step
         return values.clip(-sensor.range, sensor.range), np.abs(values) >= sensor.range
+
+    def _received(self, time: float, node: int, amount: float) -> tuple[float, float]:
+        """When a command reaches the node, and as how much."""
+        if not self.scatter:
+            return time, amount
+        return time + self.scatter.delays[node], amount and amount * self.scatter.dose(node)
+
+    def _add(self, time: float, jump: Floats) -> None:
+        if not jump.any():
+            return
+        at = self._split(time)
+        self._spans[at].jump = self._spans[at].jump + jump
+        if not at:
+            self._spans[0].state = self._railed(self._zeros + self._spans[0].jump)
+
+    def _split(self, time: float) -> int:
+        """The span that starts at `time`, made if need be. What was known from then on is void."""
+        spans = self._spans
+        resets = [i for i in range(1, len(spans)) if spans[i].held != spans[i - 1].held]
+        # An input that comes early cannot come before the last change of the reset line.
+        time = max(time, spans[resets[-1] if resets else 0].start)
+        at = bisect.bisect_right(spans, time, key=lambda span: span.start) - 1
+        if spans[at].start < time:
+            at += 1
+            spans.insert(at, _Span(time, spans[at - 1].inputs, None, spans[at - 1].held))
+        for position, span in enumerate(spans[at:], at):
+            span.forecast = _NO_FORECAST
+            if span.held:
+                span.state = self._zeros
+            elif position and position not in resets:
+                span.state = None
+        if any(self._latest[0] is span for span in spans[at:]):
+            self._latest = (None, time, self._zeros)
+        return at
+
+    def _railed(self, state: Floats) -> Floats:
+        return state.clip(-self._plant.rails, self._plant.rails)
 
     def _present(self, time: float) -> Floats:
         span, (latest, before, _) = self._spans[-1], self._latest
@@ -124,7 +184,8 @@ class Motion:
             return state
         state = self._within(len(self._spans) - 1, np.array([time]))[0]
         ahead = _READINGS_AHEAD * (time - before)
-        if latest is span and not span.held and time > span.forecast.end and ahead > 0:
+        smooth = not (span.held or (self.scatter and self.scatter.is_shaken))
+        if latest is span and smooth and time > span.forecast.end and ahead > 0:
             span.forecast = self._forecast(span, time, state, min(ahead, _SECONDS_AHEAD))
         return state
 
@@ -142,7 +203,8 @@ class Motion:
             known -= 1
         for earlier in range(known, at):
             following = self._spans[earlier + 1]
-            following.state = self._follow(self._spans[earlier], np.array([following.start]))[0]
+            state = self._follow(self._spans[earlier], np.array([following.start]))[0]
+            following.state = self._railed(state + following.jump)
         return self._follow(self._spans[at], times)
 
     def _follow(self, span: _Span, times: Floats) -> Floats:
@@ -152,6 +214,16 @@ class Motion:
         if latest is not span or start > times[0]:
             assert span.state is not None
             start, state = span.start, span.state
-        states = self._plant.flow(state, span.inputs, times - start)
+        states = self._flow(start, state, span.inputs, times)
         self._latest = (span, float(times[-1]), states[-1])
+        return states
+
+    def _flow(self, start: float, state: Floats, inputs: Floats, times: Floats) -> Floats:
+        if not (self.scatter and self.scatter.is_shaken):
+            return self._plant.flow(state, inputs, times - start)
+        states, done = np.empty((len(times), len(state))), 0
+        for end, noise in self.scatter.shaking(start, float(times[-1])):
+            upto = max(done, int(np.searchsorted(times, end, side="right")))
+            found = self._plant.flow(state, inputs, np.append(times[done:upto], end) - start, noise)
+            states[done:upto], state, start, done = found[:-1], found[-1], end, upto
         return states

@@ -18,6 +18,7 @@ _ABSOLUTE_ERROR = 1e-15  # as a share of the smallest amplitude
 _BLOWN_UP = 1e100
 _MOST_STEPS = 100_000  # between two samples
 _MOST_SWITCHES = 1000
+_NOISE_STEPS = 2  # of the process noise, between two samples
 # As shares of a rail. They keep rounding from switching a node back and forth.
 _PAST_RAIL, _LEAST_PULL = 1e-11, 1e-7
 _ABRUPT = "changes too abruptly to integrate"
@@ -37,6 +38,8 @@ class Plant:
         self.nodes = network.nodes
         self.position = at = {node: position for position, node in enumerate(self.nodes)}
         flaws = [self.simulation.nodes.get(node, NodeImperfections()) for node in self.nodes]
+        self.flaws = flaws
+        self.noise_step = (campaign.experiment.interval or 1.0) / _NOISE_STEPS
         self.gains = np.array([flaw.gain for flaw in flaws])
         self.rails = np.array([flaw.rails or np.inf for flaw in flaws])
         self._biases = np.array([flaw.bias for flaw in flaws])
@@ -56,9 +59,11 @@ class Plant:
     def sensor(self, node: str) -> SensorImperfections:
         return self.simulation.sensors.get(node, SensorImperfections())
 
-    def flow(self, state: Floats, inputs: Floats, times: Floats) -> Floats:
+    def flow(
+        self, state: Floats, inputs: Floats, times: Floats, noise: Floats | float = 0.0
+    ) -> Floats:
         """The states (times, nodes) at rising times after `state`, under constant inputs."""
-        forcing = (self.gains * inputs + self._biases).tolist()
+        forcing = (self.gains * inputs + self._biases + noise).tolist()
         # LSODA refuses a first step that is lost in rounding.
         grid = np.concatenate([[0.0], np.where(times > 1e-15, times, 0.0)])
         if not grid[-1]:
