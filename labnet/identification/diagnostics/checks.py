@@ -11,6 +11,7 @@ from labnet.identification.fitted import Check
 from labnet.identification.likelihood.survey import NoiseLevel
 from labnet.identification.screening.outliers import LEAST_SHOTS
 from labnet.identification.solver.influence import sandwich
+from labnet.identification.splines.smoothing import SmoothPrior
 from labnet.model.shot import Floats
 
 _SIGMAS = 4.0  # a check fails by chance once in some 30,000 fits
@@ -71,7 +72,10 @@ class Residuals:
 
     def covariance(self, *, misfit: bool) -> Floats:
         """The fit's, widened by as much as the residuals depart from the noise model."""
-        covariance = self.fit.covariance + self.sandwich[0]
+        fit, covariance = self.fit, self.fit.covariance
+        if isinstance(fit.parameters, SmoothPrior):
+            covariance = fit.parameters.cautious(fit.solution.equations, fit.point.shared)
+        covariance = covariance + self.sandwich[0]
         if self.shots_disagree or (misfit and self.shots >= _MANY_SHOTS):
             return covariance + self.fit.influence.jackknife
         return covariance * (self.serial_factor if misfit else 1.0)

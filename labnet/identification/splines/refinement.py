@@ -16,7 +16,7 @@ from labnet.model.network import Network
 from labnet.model.parameters import Unknowns
 from labnet.model.shot import Floats
 
-_LEAST_STRETCHES, _MOST_STRETCHES = 16, 80
+_LEAST_STRETCHES, _MOST_STRETCHES = 24, 80
 _STRETCHES_A_FREEDOM = 2.0  # with fewer, the knots and not the prior would set the smoothness
 _MOST_UNKNOWNS = 900  # in all the splines, past which each gets fewer
 _REFINEMENTS = 4

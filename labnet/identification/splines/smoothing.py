@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from labnet.identification.solver.equations import solve
+from labnet.identification.solver.equations import NormalEquations, solve
 from labnet.model.network import Edge, Network
 from labnet.model.parameters import Parameters
 from labnet.model.shot import Floats
@@ -20,6 +20,9 @@ _REACH = 1.5  # knots: the width of the Gaussian window that shares one variance
 # Degrees of freedom that each window keeps in hand. Where the data shows no bend, the likeliest
 # variance is 0, and a band would then deny any bend that the data is merely too weak to show.
 _RESERVE = 0.15
+# The band is that of a prior so many times wider, since a knee is rarer and sharper than a Gaussian
+# allows, and since the variances are themselves estimates.
+_CAUTION = 50.0
 _FIRST = 0.02  # the first roughness, as a share of the function's natural size
 _UPDATES = 12
 _STEADY = 0.3  # degrees of freedom
@@ -53,6 +56,13 @@ class SmoothPrior(Parameters):
         precision = self.precision + (self.roughness.T * change) @ self.roughness
         moved = np.abs(self.windows @ (freedom - history[0])).max() > _STEADY
         return replace(self, precision=precision, variances=variances, freedom=freedom), bool(moved)
+
+    def cautious(self, equations: NormalEquations, values: Floats) -> Floats:
+        """The covariance under a wider prior, and the square of how far that would move the fit."""
+        relief = (self.roughness.T * (1 - 1 / _CAUTION) / self.variances) @ self.roughness
+        covariance = equations._replace(hessian=equations.hessian - relief).covariance(self.free)[0]
+        shift = covariance @ relief @ values
+        return covariance + np.outer(shift, shift)
 
 
 def smoothed(
