@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from labnet.acquisition import events
     from labnet.acquisition.results import identify
     from labnet.acquisition.scheduler import Scheduler
-    from labnet.api.analysis import export, predict
+    from labnet.api.analysis import export, predict, use_formulas
     from labnet.api.importing import import_table
     from labnet.api.scripting import acquire, add_shots, resume
     from labnet.api.sweep import sweep
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from labnet.design.check.advice import advise
     from labnet.design.check.assessment import assess
     from labnet.identification.result import Result
+    from labnet.identification.splines.formulas import formulas
     from labnet.model.shot import ShotPlan
     from labnet.storage.editing import mark
     from labnet.storage.run import Run
@@ -32,14 +33,14 @@ if TYPE_CHECKING:
 __all__ = [
     "Calibration", "Campaign", "Design", "FitError", "InputError", "Interrupted", "LabnetError",
     "Progress", "Result", "RigError", "Run", "Scheduler", "ShotPlan", "StorageError", "acquire",
-    "add_shots", "advise", "assess", "calibrate", "define_driver", "events", "export", "identify",
-    "import_table", "mark", "predict", "resume", "sweep",
+    "add_shots", "advise", "assess", "calibrate", "define_driver", "events", "export", "formulas",
+    "identify", "import_table", "mark", "predict", "resume", "sweep", "use_formulas",
 ]  # fmt: skip
 
 # Names load on first use, so that `labnet --help` does not wait for NumPy.
 _HOMES = {
     "labnet.acquisition.results": ("identify",),
-    "labnet.api.analysis": ("export", "predict"),
+    "labnet.api.analysis": ("export", "predict", "use_formulas"),
     "labnet.acquisition.scheduler": ("Scheduler",),
     "labnet.api.scripting": ("acquire", "add_shots", "resume"),
     "labnet.api.sweep": ("sweep",),
@@ -48,6 +49,7 @@ _HOMES = {
     "labnet.design.check.advice": ("advise",),
     "labnet.design.check.assessment": ("assess",),
     "labnet.identification.result": ("Result",),
+    "labnet.identification.splines.formulas": ("formulas",),
     "labnet.model.shot": ("ShotPlan",),
     "labnet.api.importing": ("import_table",),
     "labnet.storage.editing": ("mark",),

@@ -14,16 +14,18 @@ from pathlib import Path
 from typing import Any
 
 from labnet.acquisition.job import require_method
-from labnet.acquisition.results import identify, largest_error
+from labnet.acquisition.results import identify
 from labnet.acquisition.scheduler import Scheduler
 from labnet.acquisition.session import Prompt
-from labnet.api.truth import coefficient_error
+from labnet.api.truth import coefficient_error, function_error, has_truth
 from labnet.campaign import Calibration, Campaign
 from labnet.campaign.given import File, as_calibration, as_campaign
 from labnet.campaign.keys import dotted, plain
 from labnet.campaign.text import cannot_write, replacing
 from labnet.errors import InputError, LabnetError
+from labnet.formats.exports.summary import rig_values
 from labnet.formats.table.writer import text_cell
+from labnet.identification.curves import curve_stderr, largest_error, ranges_of_interest
 from labnet.identification.result import Method
 
 Row = dict[str, Any]
@@ -171,23 +173,28 @@ def _run_member(member: _Member, prompt: Prompt | None = None) -> Row:
         if scheduler.state == "stopped":  # at a prompt
             raise KeyboardInterrupt
         result = identify(run, method=member.method, select=member.select)
-        error = None if run.rig_kind == "real" else coefficient_error(campaign, result)
+        is_scored = run.rig_kind != "real" and has_truth(campaign)
+        error = coefficient_error(campaign, result) if is_scored else None
+        scores = {"function_error": function_error(campaign, result)} if is_scored else {}
     except Exception as failure:
         return _failed(failure) | {"run": path.name if path.exists() else None}
     row: Row = {
         "status": "finished" if result.converged else "not converged",
         "shots": result.shots,
         "rms_error": error,
-        "largest_stderr": largest_error(result),
+        "largest_stderr": largest_error(result, campaign),
         "run": path.name,
         "message": " ".join(result.warnings),
     }
     terms = {
         f"{name}: {t}": e for name, edge in result.edges.items() for t, e in edge.terms.items()
     }
-    for name, (value, stderr) in (terms | result.parameters).items():
+    for name, (value, stderr) in (terms | result.parameters | rig_values(result)).items():
         row |= {f"{name} value": value, f"{name} stderr": stderr}
-    return row
+    ranges = ranges_of_interest(result, campaign)
+    for name in result.network.splines:
+        row[f"{name}: spline stderr"] = curve_stderr(result.edges[name], ranges)
+    return row | scores
 
 
 def _outcome_of(future: Future[Row]) -> Row:

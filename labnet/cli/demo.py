@@ -26,13 +26,14 @@ def demo(
     from tempfile import TemporaryDirectory
 
     from labnet.acquisition.scheduler import Scheduler
-    from labnet.api.truth import coefficient_error
+    from labnet.api.truth import coefficient_error, function_error, has_truth
     from labnet.cli.progress import ProgressView
 
     campaign = options.load_campaign(options.example_file(example), sets, seed)
-    truth = {name: function.text for name, function in campaign.truth().items()}
+    functions = campaign.truth() if has_truth(campaign) else {}
+    truth = {name: function.text for name, function in functions.items()}
     if not as_json:
-        rig = "emulated instruments" if campaign.devices else "simulated hardware"
+        rig = "emulated instruments" if campaign.devices and truth else "simulated hardware"
         say(f"{campaign.name or example}, on {rig}\n")
     with TemporaryDirectory(prefix="labnet-demo-", ignore_cleanup_errors=True) as folder:
         scheduler = Scheduler.new(
@@ -43,9 +44,12 @@ def demo(
             select=select,
         )
         result = ProgressView().follow(scheduler, is_kept=out is not None)
-    error = coefficient_error(campaign, result)
-    print_result(result, as_json, truth=truth, rms_error=error)
+    error = coefficient_error(campaign, result) if truth else None
+    off = function_error(campaign, result) if truth else None
+    print_result(result, as_json, truth=truth, rms_error=error, function_error=off)
     if not as_json:
         if error is not None:
             say(f"The coefficients are off the truth by {error:.1e} (root mean square).")
+        elif off is not None:
+            say(f"The functions are off the truth by {off:.1e} (root mean square).")
         say("\nNext: labnet init writes a campaign of your own, and labnet gui opens the program.")

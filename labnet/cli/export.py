@@ -13,6 +13,7 @@ def export(
     to: Annotated[Path, typer.Option("--to", metavar="FILE", help="The file to write.")],
     method: options.MethodOption = options.Method.trajectory,
     select: options.SelectOption = False,
+    formulas: options.FormulaOption = None,
     calibration: options.CalibrationOption = None,
     sets: options.SetOption = None,
     seed: options.SeedOption = None,
@@ -29,7 +30,7 @@ def export(
     from labnet.formats import exports
     from labnet.identification.result import Result
 
-    opened = options.open_run(run, calibration, sets, seed)
+    opened = options.open_run(run, calibration, sets, seed, formulas)
     fits = []
 
     def identify() -> Result:

@@ -8,6 +8,7 @@ def identify(
     run: options.RunArgument,
     method: options.MethodOption = options.Method.trajectory,
     select: options.SelectOption = False,
+    formulas: options.FormulaOption = None,
     calibration: options.CalibrationOption = None,
     sets: options.SetOption = None,
     seed: options.SeedOption = None,
@@ -21,7 +22,7 @@ def identify(
     from labnet.acquisition import results
     from labnet.storage.state import marks_document
 
-    stored = options.open_run(run, calibration, sets, seed)
+    stored = options.open_run(run, calibration, sets, seed, formulas)
     result = results.identify(stored, method=method.value, select=select)
     for mark in [] if as_json else stored.marks():
         if mark.note:

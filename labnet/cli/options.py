@@ -52,6 +52,14 @@ MethodOption = Annotated[
 SelectOption = Annotated[
     bool, typer.Option("--select", help="Drop the terms that the data does not support.")
 ]
+FormulaOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--formula",
+        metavar="EDGE=N",
+        help="Refit with the Nth formula that is offered for a spline, or a family. Repeatable.",
+    ),
+]
 
 
 def load_campaign(path: Path, sets: Sequence[str] | None, seed: int | None) -> "Campaign":
@@ -61,7 +69,11 @@ def load_campaign(path: Path, sets: Sequence[str] | None, seed: int | None) -> "
 
 
 def open_run(
-    path: Path, calibration: Path | None, sets: Sequence[str] | None, seed: int | None
+    path: Path,
+    calibration: Path | None,
+    sets: Sequence[str] | None,
+    seed: int | None,
+    formulas: Sequence[str] | None = None,
 ) -> "Run":
     """The run as the options would have it, so that an export records what the fit used."""
     from labnet.campaign.given import as_calibration
@@ -71,7 +83,19 @@ def open_run(
     campaign = run.campaign
     if settings := parse_settings(sets, seed):  # the truth may not suit another network
         campaign = campaign.without_simulation().with_settings(settings)
-    return run.viewed_with(campaign, as_calibration(calibration) or run.calibration)
+    run = run.viewed_with(campaign, as_calibration(calibration) or run.calibration)
+    return _with_formulas(run, formulas) if formulas else run
+
+
+def _with_formulas(run: "Run", formulas: Sequence[str]) -> "Run":
+    import labnet
+
+    choices = dict(text.rpartition("=")[::2] for text in formulas)
+    if "" in choices:
+        raise InputError('Give --formula an edge and a number, as in --formula "1 -> 2=1".')
+    campaign = run.campaign.without_simulation()
+    campaign = labnet.use_formulas(campaign, labnet.identify(run), choices)
+    return run.viewed_with(campaign, run.calibration)
 
 
 def parse_settings(sets: Sequence[str] | None, seed: int | None) -> dict[str, Any]:

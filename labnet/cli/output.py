@@ -56,12 +56,16 @@ def _finite(value: Any) -> Any:
 
 def print_result(result: "Result", as_json: bool, **extra: Any) -> None:
     """Print the equations, or the JSON document with any extra keys. Not converged: exit 1."""
+    from labnet.identification.splines import formulas
+
     if as_json:
-        print_json(result.to_dict() | extra)
+        print_json(result.to_dict() | {"formulas": formulas.document(result)} | extra)
     else:
         from labnet.identification.equations import describe
 
         say(describe(result, extra.get("truth")))
+        if lines := formulas.lines(formulas.formulas(result)):
+            say("\n".join(["", *lines]))
         for warning in result.warnings:
             warn(warning)
     if not result.converged:

@@ -24,6 +24,7 @@ def predict(
     sheet: reading.SheetOption = "",
     method: options.MethodOption = options.Method.trajectory,
     select: options.SelectOption = False,
+    formulas: options.FormulaOption = None,
     calibration: options.CalibrationOption = None,
     sets: options.SetOption = None,
     seed: options.SeedOption = None,
@@ -36,7 +37,7 @@ def predict(
     from labnet.formats.table.reader import read_table
     from labnet.identification.prediction import score
 
-    opened = options.open_run(run, calibration, sets, seed)
+    opened = options.open_run(run, calibration, sets, seed, formulas)
     said = reading.parse(columns, x0, inputs, doses, missing, from_start, interval, dates, sheet)
     others = read_table(files, opened.campaign, said)
     result = labnet.identify(opened, method=method.value, select=select)

@@ -10,10 +10,11 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 from rich.text import Text
 
 from labnet.acquisition.events import EstimateUpdated, Event, Notice, ShotCommitted, StateChanged
-from labnet.acquisition.results import largest_error
 from labnet.acquisition.scheduler import Scheduler
+from labnet.campaign import Campaign
 from labnet.cli.output import tell, terminal_prompt, warn
 from labnet.errors import InputError, Interrupted, RigError, StorageError
+from labnet.identification.curves import largest_error
 from labnet.identification.result import Result
 from labnet.storage.run import Run
 
@@ -34,9 +35,11 @@ class ProgressView:
         )
         self._task = self._bar.add_task("Connecting", total=None, left="", error="")
         self._next_line = 0.0
+        self._campaign: Campaign | None = None
 
     def follow(self, scheduler: Scheduler, *, is_kept: bool = True) -> Result:
         """Run the scheduler to its result. A failure says what is safe, and how to go on."""
+        self._campaign = scheduler.campaign
         scheduler.subscribe(self._show)
         try:
             self._start()
@@ -76,8 +79,9 @@ class ProgressView:
                 if is_due and not self._console.is_terminal:
                     self._next_line = time.monotonic() + _LINE_EVERY
                     tell(f"Shot {done}/{total}, {left}")
-            case EstimateUpdated(result=result) if math.isfinite(largest_error(result)):
-                self._bar.update(self._task, error=f", errors within {largest_error(result):.1e}")
+            case EstimateUpdated(result=result):
+                if math.isfinite(error := largest_error(result, self._campaign)):
+                    self._bar.update(self._task, error=f", errors within {error:.1e}")
             case Notice(level=level, message=message) if not self._console.is_terminal:
                 (warn if level == "warning" else tell)(message)
             case Notice(level=level, message=message):

@@ -7,7 +7,7 @@ import numpy as np
 
 from labnet.campaign import Campaign
 from labnet.design.belief import SAFE, Belief
-from labnet.design.excitation import bounds, excited_span, to_plans
+from labnet.design.excitation import bounds, to_plans
 from labnet.design.learning import learn
 from labnet.design.paper import (
     SMALL_BATCH,
@@ -22,6 +22,7 @@ from labnet.design.paper import (
 )
 from labnet.design.protocol import Progress
 from labnet.design.safety import safe_draws, uniform
+from labnet.model.reported import error_weights
 from labnet.model.shot import Floats, Indices, Shot, ShotPlan
 from labnet.structure.stages import stages
 
@@ -63,7 +64,7 @@ def _choose(progress: Progress, belief: Belief, count: int) -> Floats:
     """Pick from a pool greedily, breed the pool from the picks, and pick again."""
     network = progress.campaign.model
     random = generator(progress, len(stages(network)))
-    tails = {edge.tail for edge in network.edges} & set(progress.ranges)
+    tails = {node for edge in network.edges for node in edge.inputs} & set(progress.ranges)
     box = bounds(network, progress.ranges, tails)
     size = _POOL + 2 * count
     # The ends of the ranges tell most, and in a large network only a few nodes at once are safe.
@@ -111,9 +112,11 @@ class _Pool:
             peaks = np.sort(np.nan_to_num(self._peaks(drawn), posinf=0), axis=0)
             sinks = np.isin(self._free, campaign.model.sinks)
             usual = np.where(sinks, peaks[-len(peaks) // 20], peaks[len(peaks) // 2])
-            spans = [np.abs(excited_span(campaign, node)).max() for node in self._free]
+            spans = [np.abs(campaign.span(node)).max() for node in self._free]
             clipping = [_clipping_level(shots, node) for node in self._free]
             self._furthest = np.minimum(np.maximum(FURTHEST * np.array(spans), usual), clipping)
+        ranges = {node: campaign.span(node) for node in campaign.model.nodes}
+        self._errors = error_weights(campaign.model, belief.values, ranges) @ belief.root
         self.levels = drawn[:0]
         self._effects: list[Floats] = []  # on the unknowns in units of the present errors
 
@@ -131,11 +134,11 @@ class _Pool:
             self._effects.append(main.reshape(len(main), -1, main.shape[-1]))
 
     def pick(self, count: int) -> Indices:
-        """One at a time, the shot that lowers the trace of the covariance most."""
+        """One at a time, the shot that lowers the sum of the reported variances most."""
         if not self._effects:
             return np.zeros(0, dtype=np.intp)
-        effects, root = np.concatenate(self._effects), self._belief.root
-        root, units = root / np.abs(root).max(), np.eye(len(root))
+        effects, root = np.concatenate(self._effects), self._errors
+        root, units = root / (np.abs(root).max(initial=0) or 1.0), np.eye(root.shape[1])
         gains, rows = np.zeros(len(effects)), np.arange(len(effects))
         picked: list[int] = []
         for _ in range(min(count, len(effects))):

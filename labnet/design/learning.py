@@ -12,13 +12,13 @@ import numpy as np
 
 from labnet.campaign import Campaign
 from labnet.design.belief import Belief
-from labnet.design.excitation import excited_span
 from labnet.design.protocol import Progress
 from labnet.identification.result import Result
-from labnet.model.network import Network
+from labnet.model.network import Edge, Network
 from labnet.model.shot import Floats, Shot
 
 UTMOST_CAUTION = 20.0
+_ROUGHNESS = 0.1  # of a spline's size: about what a sharp knee between two knots takes
 _LEAST_NOISE = 1e-6  # of a sensor's largest reading: less would only be lost in rounding
 
 
@@ -66,10 +66,11 @@ def _excused(progress: Progress) -> int:
 
 def _posterior(progress: Progress, caution: float) -> Belief:
     campaign, network = progress.campaign, progress.campaign.model
-    start, scales = network.starting_values(), prior_scales(campaign, caution)
+    start = network.starting_values()
     estimate = progress.estimate() if progress.fired else None
     if estimate is None or not np.isfinite(estimate.values).all():
-        return Belief(campaign, progress.width, start, np.diag(scales), {})
+        root = covariance_root(smoothness(campaign, caution), prior_scales(campaign, caution))
+        return Belief(campaign, progress.width, start, root, {})
     shots, sensors = progress.shots(), network.measured
     noise = {
         node: max(estimate.noise.get(node, 0.0), _LEAST_NOISE * _largest(shots, node), 1e-50)
@@ -81,9 +82,11 @@ def _posterior(progress: Progress, caution: float) -> Belief:
     known *= min(estimate.shots / len(shots), 1)  # a long run's fit may take only some shots
     # If the fit made nothing of one of the last shots, the next must not grow.
     if not (ends[-2:] > 0).any(axis=1).all():
-        scales = prior_scales(campaign, UTMOST_CAUTION)
-    root = covariance_root(known, scales)
-    values = estimate.values - root @ (root.T @ ((estimate.values - start) / scales**2))
+        caution = UTMOST_CAUTION
+    scales, smooth = prior_scales(campaign, caution), smoothness(campaign, caution)
+    root, away = covariance_root(known + smooth, scales), estimate.values - start
+    pull = smooth @ away + away / np.where(scales > 0, scales, np.inf) ** 2
+    values = np.clip(estimate.values - root @ (root.T @ pull), *network.ranges)
     return Belief(campaign, progress.width, values, root, noise)
 
 
@@ -99,24 +102,63 @@ def information(
 
 
 def covariance_root(known: Floats, scales: Floats) -> Floats:
-    """A square root of the covariance, from the information and a prior of these scales."""
-    known = known + np.diag(scales**-2.0)
+    """A square root of the covariance, from the information and a prior of these scales.
+
+    A value whose scale is 0 is held, and has no variance.
+    """
+    free, root = np.ix_(scales > 0, scales > 0), np.zeros(known.shape)
+    known = known[free] + np.diag(scales[scales > 0] ** -2.0)
     unit = np.diag(known) ** -0.5
     sizes, axes = np.linalg.eigh(known * np.outer(unit, unit))
-    return unit[:, None] * axes / np.sqrt(np.maximum(sizes, 1e-15))
+    root[free] = unit[:, None] * axes / np.sqrt(np.maximum(sizes, 1e-15))
+    return root
 
 
 def prior_scales(campaign: Campaign, caution: float) -> Floats:
     """How large each unknown might be, judged from the ranges and the horizon alone."""
-    network, horizon = campaign.model, campaign.require_experiment().horizon
-    scales = []
+    network = campaign.model
+    start = network.starting_values()
+    scales = np.where(start != 0, np.abs(start), 1.0)
     for edge in network.edges:
-        room = np.abs(campaign.limit(edge.head) or excited_span(campaign, edge.head)).max()
-        x = np.linspace(*excited_span(campaign, edge.tail), 41)
-        for term in edge.terms:
-            size = np.abs(np.nan_to_num(term(x, network.parameters), posinf=0, neginf=0)).max()
-            scales.append(room / horizon / (size or np.abs(x).max()))
-    return caution * np.array([*scales, *(abs(x) or 1.0 for x in network.parameters.values())])
+        states = edge.sample({node: campaign.span(node) for node in edge.inputs}, 41)
+        slopes = np.nan_to_num(network.flow_slopes(edge, start, states), posinf=0, neginf=0)
+        sizes, at = np.abs(slopes).max(axis=1), network.columns_of(edge)
+        filling = _rate(campaign, edge) / np.where(sizes, sizes, np.abs(states[edge.tail]).max())
+        # A parameter may do a coefficient's work, and then its start may be far too small.
+        filling = np.where(at < network.coefficient_count, filling, np.maximum(filling, scales[at]))
+        scales[at] = np.where(network.linear[at], filling, scales[at])
+        if edge.spline:
+            x = edge.spline.grid()
+            peaks = x[np.abs(edge.spline.basis(x)).argmax(axis=0)]
+            scales[network.splines[edge.name]] = 2 * _spline_size(campaign, edge, peaks)
+    lower, upper = network.ranges
+    return np.minimum(caution * scales, (upper - lower) / 2)
+
+
+def smoothness(campaign: Campaign, caution: float = 1.0) -> Floats:
+    """What the prior knows of the splines beside their size, as information: they bend gently."""
+    network = campaign.model
+    known = np.zeros((network.size, network.size))
+    for edge in network.edges:
+        if spline := edge.spline:
+            jumps = (
+                caution * _ROUGHNESS * _spline_size(campaign, edge, np.array(spline.knots[1:-1]))
+            )
+            rows, at = spline.roughness / jumps[:, None], network.splines[edge.name]
+            known[at, at] = rows.T @ rows
+    return known
+
+
+def _rate(campaign: Campaign, edge: Edge) -> float:
+    """The flow that would fill the range of a node that the edge feeds or drains, in one shot."""
+    rooms = [np.abs(campaign.limit(n) or campaign.span(n)).max() for _, n in edge.balance]
+    return float(max(rooms) / campaign.require_experiment().horizon)
+
+
+def _spline_size(campaign: Campaign, edge: Edge, x: Floats) -> Floats:
+    """How large the function might be. Beyond its tail's amplitude it may grow as a square."""
+    reach = np.abs(campaign.span(edge.tail)).max()
+    return _rate(campaign, edge) * np.maximum(np.abs(x) / reach, 1.0) ** 2
 
 
 def levels_of(network: Network, shots: Sequence[Shot]) -> Floats:

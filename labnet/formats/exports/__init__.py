@@ -19,6 +19,8 @@ from labnet.formats.exports.script import python_script
 from labnet.formats.exports.summary import warnings_of
 from labnet.formats.table.writer import write_table
 from labnet.identification.result import Result
+from labnet.identification.splines import formulas
+from labnet.model.reported import written
 from labnet.storage.run import Run
 from labnet.storage.salvage import DAMAGED
 from labnet.storage.sources import is_source
@@ -109,11 +111,12 @@ def _refuse_an_unrecorded_source(run: Run, path: str | PathLike[str], written: s
 
 
 def _json_document(run: Run, result: Result) -> str:
-    covariance = np.where(np.isfinite(result.covariance), result.covariance, np.nan)
+    at = written(result.network)
     document = result.to_dict() | {
         "name": run.campaign.name,
-        "unknowns": result.network.labels,
-        "covariance": covariance.tolist(),
+        "unknowns": [result.network.labels[column] for column in at],
+        "covariance": result.covariance[np.ix_(at, at)].tolist(),
+        "formulas": formulas.document(result),
         "rig": run.rig_kind,  # released with this meaning, so the fitted values go beside it
         "rig_values": result.to_dict()["rig"],
         "devices": run.identities,

@@ -5,14 +5,15 @@ from typing import IO, Any
 import numpy as np
 
 from labnet.formats.columns.meanings import OF_SENSOR, SETTINGS, Column
-from labnet.formats.exports.summary import warnings_of
+from labnet.formats.exports.summary import rig_values, warnings_of
 from labnet.formats.table.writer import setting, shot_rows
 from labnet.identification.result import Result
+from labnet.model.reported import written
 from labnet.storage.run import Run
 
 
 def write_arrays(file: IO[bytes], suffix: str, run: Run, result: Result | None) -> None:
-    arrays = _shots(run) | (_fit(result) if result else {})
+    arrays = _shots(run) | (_fit(result) | _curves(result) | _own(run, result) if result else {})
     text_type = str if suffix == ".npz" else object  # no pickles in one, cell arrays in the other
     for name, value in arrays.items():
         if isinstance(value, list):
@@ -68,17 +69,47 @@ def _shots(run: Run) -> dict[str, Any]:
 
 
 def _fit(result: Result) -> dict[str, Any]:
-    network = result.network
+    network, at, rig = result.network, written(result.network), rig_values(result)
     terms = [(edge.name, term.text) for edge in network.edges for term in edge.terms]
     terms += [("", name) for name in network.parameters]
     return {
         "method": result.method,
         "converged": result.converged,
         "warnings": warnings_of(result),
-        "edge": [edge for edge, _ in terms],
-        "term": [term for _, term in terms],
-        "value": result.values,
-        "stderr": np.array([found.stderr for found in result.estimates]),
-        "covariance": result.covariance,
+        "edge": [terms[column][0] for column in at],
+        "term": [terms[column][1] for column in at],
+        "value": result.values[at],
+        "stderr": np.array([found.stderr for found in result.estimates])[at],
+        "covariance": result.covariance[np.ix_(at, at)],
         "noise": np.array([result.noise.get(node, np.nan) for node in network.measured]),
+        "functions": [f"{name}: {edge}" for name, edge in result.edges.items()],
+        "flows": [edge.name for edge in network.edges if edge.is_flow],
+        "rig": list(rig),
+        "rig_value": np.array([found.value for found in rig.values()]),
+        "rig_stderr": np.array([found.stderr for found in rig.values()]),
     }
+
+
+def _curves(result: Result) -> dict[str, Any]:
+    """One after the other, as the shots are."""
+    curves = {name: curve for name, edge in result.edges.items() if (curve := edge.curve())}
+    x, value, stderr = np.hstack([np.zeros((3, 0)), *curves.values()])
+    lengths = [len(curve[0]) for curve in curves.values()]
+    return {
+        "curves": list(curves),
+        "curve": np.repeat(np.arange(1, len(curves) + 1), lengths),
+        "curve_x": x,
+        "curve_value": value,
+        "curve_stderr": stderr,
+    }
+
+
+def _own(run: Run, result: Result) -> dict[str, Any]:
+    """The fitted initial states and lags, in the shape of `x0`, and NaN where they were given."""
+    arrays, nodes = dict[str, Any](), run.campaign.model.nodes
+    for name, by_shot in (("initial", result.initial_states), ("lag", result.lags)):
+        if by_shot:
+            rows = [by_shot.get(shot.index, {}) for shot in run.shots()]
+            found = np.array([[row.get(node, (np.nan, np.nan)) for node in nodes] for row in rows])
+            arrays |= {f"{name}_value": found[..., 0], f"{name}_stderr": found[..., 1]}
+    return arrays

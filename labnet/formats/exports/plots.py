@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from labnet.identification.curves import sections
 from labnet.identification.result import EdgeFunction
 from labnet.model.formulas.expression import Expression
 from labnet.model.shot import Floats, Range
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#777777"
 _SHOTS_DRAWN = (_BLUE, _ORANGE, "#009e73", "#cc79a7", "#e69f00")
+_SECTIONS_DRAWN = (_BLUE, "#009e73", "#cc79a7")
 _MOST_POINTS = 20_000
 
 
@@ -28,20 +30,27 @@ class Fitted(NamedTuple):
 
 
 def edge_plot(edge: EdgeFunction, seen: Range, truth: Expression | None) -> str:
-    """The function, and below it the band alone, which is often thinner than the line."""
+    """The function, and below it the band alone, which is often thinner than the line.
+
+    An edge of several nodes has a curve for each of a few states of the others.
+    """
     figure = _figure(4.4, 3.7)
     whole, close = figure.subplots(2, sharex=True, height_ratios=[2, 1])
-    x = np.linspace(*seen, 161)
-    with np.errstate(all="ignore"):
-        value, (low, high) = edge(x), edge.band(x)
+    x, cuts = np.linspace(*seen, 241), sections(edge)
+    for colour, section in zip(_SECTIONS_DRAWN, cuts, strict=False):
+        with np.errstate(all="ignore"):
+            value, (low, high) = edge(x, section.others), edge.band(x, others=section.others)
+            true = section.of(truth, edge.edge.tail, x) if truth else None
+        label = ", ".join(f"{state:g}" for state in section.others.values()) or "fit"
         for axes, base in ((whole, 0.0), (close, value)):
-            axes.fill_between(x, low - base, high - base, color=_BLUE, alpha=0.25, linewidth=0)
-            axes.plot(x, value - base, color=_BLUE, linewidth=2, label="fit")
-            if truth:
-                axes.plot(x, truth(x) - base, dashes=(3, 4), color=_ORANGE, label="truth")
+            axes.fill_between(x, low - base, high - base, color=colour, alpha=0.25, linewidth=0)
+            axes.plot(x, value - base, color=colour, linewidth=2, label=label)
+            if true is not None:
+                label_of_truth = "truth" if section is cuts[-1] else None
+                axes.plot(x, true - base, dashes=(3, 4), color=_ORANGE, label=label_of_truth)
     whole.set(ylabel="f(x)")
     close.set(xlabel="x", ylabel="95% band")
-    if truth:
+    if truth or cuts[0].others:
         whole.legend(frameon=False)
     return _image(figure)
 

@@ -12,9 +12,17 @@ import numpy as np
 from labnet.errors import InputError
 from labnet.formats.exports.diagram import diagram
 from labnet.formats.exports.plots import Fitted, edge_plot, residual_plot
-from labnet.formats.exports.summary import figures_of, origin_of, title_of, warnings_of
+from labnet.formats.exports.summary import (
+    figures_of,
+    origin_of,
+    own_values,
+    spline_table,
+    title_of,
+    warnings_of,
+)
 from labnet.identification.prediction import predict_shots
 from labnet.identification.result import Estimate, Result
+from labnet.identification.splines.formulas import Match, advice, formulas
 from labnet.model.formulas.expression import Expression
 from labnet.storage.run import Run
 
@@ -102,13 +110,20 @@ def _equations(run: Run, result: Result) -> Iterator[str]:
     if run.rig_kind in ("simulated", "emulated"):
         with suppress(InputError):
             truth = run.campaign.truth()
+    offered = formulas(result)
     for number, (name, edge) in enumerate(result.edges.items()):
         yield f'<section class="edge-result"><div><h3>{escape(name)}</h3>'
         yield f"<pre>f(x) = {escape(str(edge))}</pre>"
         yield _estimates("Term", edge.terms)
+        yield _estimates("At", spline_table(edge))
         about = f"x is {_named(run, edge.edge.tail)}"
         if edge.seen:
             about += f", seen from {edge.seen[0]:.3g} to {edge.seen[1]:.3g}"
+        if edge.edge.is_flow:
+            about += f". It is a flow: node {edge.edge.tail} loses what node {edge.edge.head} gains"
+        if others := ", ".join(_named(run, node) for node in edge.edge.inputs[1:]):
+            about += f". Each curve holds {others} at the state in its legend"
+            about += ", and the table at 0" * bool(edge.edge.spline)
         if name in truth:
             about += f". The simulation's truth is {truth[name].text}"
         yield f"{_note(about + '.')}</div>"
@@ -116,9 +131,20 @@ def _equations(run: Run, result: Result) -> Iterator[str]:
             image = edge_plot(edge, edge.seen, truth.get(name))
             yield f'<img alt="{escape(name)}, with its 95% band" src="{image}">'
         yield "</section>"
+        if name in offered:
+            yield from _formulas(run, name, offered[name])
     yield _estimates("Parameter", result.parameters)
+    for title, estimates in own_values(result).items():
+        yield _folded(f"{title}s, as fitted", _estimates(title, estimates))
     if len(result.network.edges) > _MOST_PLOTS:
         yield _note(f"Only the first {_MOST_PLOTS} edges are plotted.")
+
+
+def _formulas(run: Run, edge: str, found: list[Match]) -> Iterator[str]:
+    rows = [(number, each.family, each, each.quality) for number, each in enumerate(found, 1)]
+    yield _table(("", "Family", "Formula near this curve", "Fit"), rows)
+    command = f'labnet identify {run.path.name} --formula "{edge}=1"'
+    yield _note(advice(found) or f"To refit with the first: {command}")
 
 
 def _residuals(run: Run, result: Result) -> Iterator[str]:

@@ -1,6 +1,10 @@
 """What every export of a result says about it."""
 
-from labnet.identification.result import Estimate, Result
+import numpy as np
+
+from labnet.campaign.calibration_values import key_of
+from labnet.identification.equations import _points
+from labnet.identification.result import EdgeFunction, Estimate, Result
 from labnet.identification.rounding import with_error
 from labnet.storage.run import Run
 
@@ -30,3 +34,26 @@ def figures_of(found: Estimate) -> tuple[str, str]:
     """The value and its standard error as two cells. The value may be words, as when dropped."""
     value, _, stderr = with_error(found).strip().partition(" +/- ")
     return value, stderr
+
+
+def spline_table(edge: EdgeFunction) -> dict[str, Estimate]:
+    """A few values of an edge that has a spline, with any other nodes at 0."""
+    with np.errstate(all="ignore"):
+        return _points(edge)
+
+
+def rig_values(result: Result) -> dict[str, Estimate]:
+    """Keyed as under [calibration]."""
+    return {key_of(name): found for name, found in result.rig.items()}
+
+
+def own_values(result: Result) -> dict[str, dict[str, Estimate]]:
+    """What was fitted to single shots, in tables by title."""
+    return {
+        title: {
+            f"node {node} in shot {index + 1}": found
+            for index, by_node in by_shot.items()
+            for node, found in by_node.items()
+        }
+        for title, by_shot in (("Initial state", result.initial_states), ("Lag", result.lags))
+    }
