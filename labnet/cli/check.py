@@ -91,8 +91,16 @@ def _describe(campaign: "Campaign", assessment: "Assessment") -> list[str]:
         for number, s in enumerate(assessment.stages, 1)
     ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    splines = len(network.splines)
+    others = int(network.free.sum()) - sum(e.spline.size for e in network.edges if e.spline)
+    others += len(campaign.calibration.unknown())
+    counts = {"spline": splines, "unknown": others}
+    size = " and ".join(f"{n} {noun}{'s' * (n > 1)}" for noun, n in counts.items() if n)
+    verdict = "is identifiable" if assessment.rank is None else "is locally identifiable"
+    if assessment.unknowns and assessment.rank is None:
+        verdict = "is too large to test"
     lines = [
-        f"The network is identifiable: {network.size} unknowns, measured at "
+        f"The network {verdict}: {size or 'no unknowns'}, measured at "
         f"{', '.join(network.measured)}.",
         "",
         *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows),
@@ -102,7 +110,7 @@ def _describe(campaign: "Campaign", assessment: "Assessment") -> list[str]:
         return [*lines, "To acquire, set shots, interval and samples under [experiment]."]
     return [
         *lines,
-        f"{assessment.shots} shots of the {campaign.experiment.design} design take about "
+        f"{assessment.shots} shots of the {assessment.design} design take about "
         f"{_duration(assessment.seconds)} on the bench, plus the devices' own delays.",
     ]
 

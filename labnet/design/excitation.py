@@ -8,35 +8,44 @@ import numpy as np
 from labnet.campaign import Campaign
 from labnet.model.network import Network
 from labnet.model.shot import Floats, Range, ShotPlan
+from labnet.structure.coverage import departure, without_splines
 from labnet.structure.identifiability import RankTest
-from labnet.structure.stages import Stage, edges_of
+from labnet.structure.stages import Stage, edges_of, stages
 
 
-def needed_nodes(network: Network, stage: Stage, actuated: Collection[str]) -> tuple[str, ...]:
-    """The nodes that the stage must excite.
-
-    A node whose only edge out is its own leak needs no actuator: those upstream fill it.
-    """
-    if stage.tail in actuated or stage.tail not in network.sinks:
-        return stage.excited
-    layers = nx.bfs_layers(network.graph.reverse(copy=False), [stage.tail])
-    feeding = ([node for node in layer if node in actuated] for layer in layers)
-    return tuple(sorted(next(filter(None, feeding), stage.excited)))
+def paper_obstacle(campaign: Campaign) -> str | None:
+    """What the paper's design and its theorems do not cover here, as a noun phrase."""
+    network = campaign.model
+    if reason := departure(network):
+        return reason
+    # A node whose only edge out is its own leak needs no actuator: those upstream fill it.
+    exempt = {*campaign.excited, *(n for n in network.sinks if len(network.upstream[n]) > 1)}
+    for stage in stages(network):
+        for node in stage.excited:
+            if node not in exempt:
+                return f'a node that cannot be driven, such as "{node}"'
+    return None
 
 
 def excited_nodes(network: Network, stage: Stage, actuated: Collection[str]) -> tuple[str, ...]:
-    """The nodes to excite: also those further down, if only longer paths separate the edges."""
-    nodes = needed_nodes(network, stage, actuated)
-    if len(stage.edges) > 1 and not RankTest(network).separates(stage):
-        below = nx.descendants(network.graph, stage.tail) - set(network.sinks)
-        nodes += tuple(sorted(below - set(nodes)))
-    return tuple(node for node in nodes if node in actuated)
+    """The nodes to excite. An input with no actuator is moved by the nearest that there are."""
+    nodes = list(stage.excited)
+    for node in dict.fromkeys(node for edge in edges_of(network, stage) for node in edge.inputs):
+        layers = nx.bfs_layers(network.graph.reverse(copy=False), [node])
+        feeding = (sorted(node for node in layer if node in actuated) for layer in layers)
+        nodes += next(filter(None, feeding), [])
+    if len(stage.edges) > 1 and not departure(network) and not RankTest(network).separates(stage):
+        # Only longer paths separate the edges.
+        nodes += sorted(nx.descendants(network.graph, stage.tail) - set(network.sinks))
+    # What only a bias moves is seen in any shot.
+    return tuple(node for node in dict.fromkeys(nodes) if node in actuated) or tuple(actuated)
 
 
 def unknowns(network: Network, stage: Stage) -> int:
-    """How many coefficients and parameters the stage's edges hold."""
-    terms = [term for edge in edges_of(network, stage) for term in edge.terms]
-    return len(terms) + len({name for term in terms for name in term.parameters})
+    """How many values the stage's shots must settle. Smoothing settles most of a spline's."""
+    network = without_splines(network)
+    columns = np.concatenate([network.columns_of(edge) for edge in edges_of(network, stage)])
+    return int(network.free[np.unique(columns)].sum())
 
 
 def excited_span(campaign: Campaign, node: str) -> Range:

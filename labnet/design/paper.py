@@ -14,6 +14,7 @@ from labnet.design.safety import horizon_fault, safe_draws, too_long, uniform
 from labnet.errors import InputError
 from labnet.model.network import Edge
 from labnet.model.shot import Floats, Mask, ShotPlan
+from labnet.structure.coverage import departure, without_splines
 from labnet.structure.stages import Stage, edges_of, path_gains, stages
 
 SMALL_BATCH = 10  # where a goal may end the run at any batch
@@ -73,7 +74,7 @@ def one_pass(campaign: Campaign, counts: Sequence[int]) -> Iterator[Batch]:
         return
     # From the sinks upwards, so that all that lies below a tail is known before it is excited.
     for number in sorted(range(len(planned)), key=lambda n: -network.nodes.index(planned[n].tail)):
-        terms = max(len(edge.terms) for edge in edges_of(network, planned[number]))
+        terms = max(len(edge.terms) for edge in edges_of(without_splines(network), planned[number]))
         least = max(min(terms + 1, counts[number] // 5), 1)
         left, cautions = counts[number], iter(_CAUTIONS)
         while left:
@@ -106,7 +107,7 @@ def stage_shots(progress: Progress, batch: Batch, belief: Belief) -> list[ShotPl
         spare = uniform(random, box, 50)
         spare = spare[np.argsort(belief.risk(spare), kind="stable")[:2]]
         draws = draws if len(draws) else spare
-    elif _has_slopes(campaign, stage):
+    elif _has_slopes(progress, stage):
         draws = draws[np.argsort(~_well_posed(belief, stage, draws), kind="stable")]
     if batch.last and (fault := horizon_fault(belief, [box])):
         progress.warn(f"{fault} As it is, only small shots are safe.")
@@ -132,13 +133,16 @@ def _belief(progress: Progress, batch: Batch) -> Belief:
     campaign, network = progress.campaign, progress.campaign.model
     if campaign.experiment.limit is not None:
         return learn(progress, batch.caution)
-    estimate = progress.estimate() if _has_slopes(campaign, stages(network)[batch.stage]) else None
+    estimate = progress.estimate() if _has_slopes(progress, stages(network)[batch.stage]) else None
     values = estimate.values if estimate else network.starting_values()
     return Belief.certain(campaign, progress.width, values, {})
 
 
-def _has_slopes(campaign: Campaign, stage: Stage) -> bool:
-    return stage.order > 1 and campaign.experiment.excitation == "impulse"
+def _has_slopes(progress: Progress, stage: Stage) -> bool:
+    """Whether the shots set the slopes through which the stage's edges reach its derivative."""
+    campaign = progress.campaign
+    is_set = campaign.experiment.excitation == "impulse" and {*stage.excited} <= {*progress.ranges}
+    return stage.order > 1 and is_set and not departure(campaign.model)
 
 
 def _well_posed(belief: Belief, stage: Stage, starts: Floats) -> Mask:

@@ -1,1 +1,1 @@
-"""What follows from the graph's shape. Only this folder may assume that it is acyclic."""
+"""What follows from the graph's shape and its dictionaries, without integrating anything."""

@@ -15,6 +15,7 @@ import numpy as np
 from labnet.model.formulas.expression import parse
 from labnet.model.network import Edge, Network
 from labnet.model.shot import Floats
+from labnet.structure.coverage import without_splines
 from labnet.structure.dictionaries import (
     Reach,
     dependent_columns,
@@ -35,10 +36,10 @@ class Confusion(NamedTuple):
 
 
 class RankTest:
-    """The test for one network, each of whose edges has independent terms."""
+    """The test for one network that the paper covers, with independent terms."""
 
     def __init__(self, network: Network, reach: Mapping[str, Reach] | None = None) -> None:
-        self._network = network
+        self._network = network = without_splines(network)
         self._reach = {node: (reach or {}).get(node, Reach()) for node in network.nodes}
         self._parameters = generic_parameters(network.parameters)
         self._linear = {edge for edge in network.edges if self._is_linear(edge)}

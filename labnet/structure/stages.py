@@ -1,7 +1,8 @@
-"""The stages of the paper's Algorithms 1 and 2, extended to any acyclic graph.
+"""The stages of the paper's Algorithms 1 and 2, extended to any graph.
 
 An edge whose head lies d edges from the nearest sensor first shows in derivative d + 1 of that
-sensor at t = 0, and shows linearly. Edges with the same order and tail form one stage.
+sensor at t = 0, and shows linearly. Edges with the same order and tail form one stage. A flow
+also shows as its tail's loss, if that is nearer a sensor.
 """
 
 from collections.abc import Callable, Mapping
@@ -11,7 +12,6 @@ from functools import lru_cache
 import networkx as nx
 import numpy as np
 
-from labnet.errors import InputError
 from labnet.model.network import Edge, Network
 from labnet.model.shot import Floats
 
@@ -24,43 +24,43 @@ class Stage:
 
     edges: tuple[str, ...]
     tail: str
-    excited: tuple[str, ...]  # the tail, and the nodes on shortest paths from the heads
+    excited: tuple[str, ...]  # the edges' inputs, and the nodes on shortest paths from their heads
     order: int  # the derivative in which the edges first show
     sensors: tuple[str, ...]  # the measured nodes in which they do
 
 
 @lru_cache(maxsize=16)
 def distances(network: Network) -> Mapping[str, int]:
-    """The number of edges from each node to its nearest sensor."""
-    unmeasured = [node for node in network.sinks if node not in network.measured]
-    if unmeasured:
-        names = ", ".join(f'"{node}"' for node in unmeasured)
-        raise InputError(
-            f"Every sink must be measured, as nothing else shows the edges into it. "
-            f"Add {names} to network.measured.",
-            key="network.measured",
-        )
+    """The number of edges from each node to its nearest sensor, for those that reach one."""
     layers = nx.bfs_layers(network.graph.reverse(copy=False), list(network.measured))
     return {node: depth for depth, layer in enumerate(layers) for node in layer}
 
 
 @lru_cache(maxsize=16)
 def stages(network: Network) -> tuple[Stage, ...]:
-    """The stages in firing order: by rising order, and within an order from the sinks upwards."""
+    """The stages in firing order: by rising order, and within an order from the sinks upwards.
+
+    An edge that no sensor can see is in none.
+    """
     distance = distances(network)
     position = {node: at for at, node in enumerate(network.nodes)}
     downhill: dict[str, set[str]] = {}  # each node, and those on its shortest paths to a sensor
     for node in distance:
-        nearer = [head for head in network.graph[node] if distance[head] == distance[node] - 1]
+        nearer = [head for head in network.graph[node] if distance.get(head) == distance[node] - 1]
         downhill[node] = {node}.union(*(downhill[head] for head in nearer))
     groups: dict[tuple[int, str], list[Edge]] = {}
+    entries: dict[Edge, str] = {}  # the node through which each edge shows first
     for edge in network.edges:
-        groups.setdefault((distance[edge.head] + 1, edge.tail), []).append(edge)
+        if seen := [node for _, node in edge.balance if node in distance]:
+            entries[edge] = min(seen, key=distance.__getitem__)
+            groups.setdefault((distance[entries[edge]] + 1, edge.tail), []).append(edge)
 
     def stage(order: int, tail: str) -> Stage:
         edges = groups[order, tail]
-        on_paths = sorted(set().union(*(downhill[e.head] for e in edges)), key=position.__getitem__)
-        excited = dict.fromkeys([tail, *(node for node in on_paths if distance[node])])
+        below = {node for edge in edges for node in downhill[entries[edge]]}
+        on_paths = sorted(below, key=position.__getitem__)
+        inputs = [node for edge in edges for node in edge.inputs]
+        excited = dict.fromkeys([*inputs, *(node for node in on_paths if distance[node])])
         sensors = tuple(node for node in on_paths if not distance[node])
         return Stage(tuple(edge.name for edge in edges), tail, tuple(excited), order, sensors)
 

@@ -189,4 +189,6 @@ def test_a_missing_actuator_is_named_but_a_leaky_sink_needs_none():
         return assess(make([*chain(3), "3 -> 3"], tables={"devices": devices})).problems
 
     assert not problems({"1": 1, "2": 2})
-    assert [problem[:27] for problem in problems({"1": 1})] == ['Node "2" needs an actuator ']
+    (problem,) = problems({"1": 1})
+    assert 'the scale of node "2"' in problem
+    assert 'drive node "2"' in problem

@@ -9,6 +9,7 @@ import numpy as np
 
 from labnet.campaign import Campaign
 from labnet.campaign.coefficients import project
+from labnet.design import design_name
 from labnet.design.adaptive import FURTHEST
 from labnet.design.belief import Belief
 from labnet.design.check.assessment import assess
@@ -107,7 +108,7 @@ def advise(
     # The paper's few lucky draws make its error vary from seed to seed; the adaptive one's hardly.
     shots = sampling.shots * len(stages(network))
     affordable = min(max(_REHEARSAL_BUDGET // (shots * network.size), 1), _MOST_REHEARSALS)
-    rehearsals = affordable if campaign.experiment.design == "paper" else 1
+    rehearsals = affordable if design_name(campaign) == "paper" else 1
     try:
         outcomes = [_variances(belief, campaign.seed ^ n) for n in range(rehearsals)]
     except InputError as refusal:  # it knew only the stages so far
@@ -265,7 +266,7 @@ def _quick_error(belief: Belief) -> tuple[float, bool]:
     ]
     suits = np.sum((peaks <= rails).all(axis=1)) >= 0.95 * draws * len(boxes)
     known = _information(belief, levels)
-    if campaign.experiment.design == "adaptive" and len(levels):
+    if design_name(campaign) == "adaptive" and len(levels):
         known = _reweighted(belief, levels, known)
     error = _error(campaign, np.diag(covariance(campaign, known)))
     return error, bool(suits) and not horizon_fault(belief, boxes)

@@ -1,14 +1,16 @@
 """Whether a campaign can succeed, and how long it takes. Nothing here touches a device."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from labnet.campaign import Campaign
-from labnet.design.check.findings import Finding, network_findings, quoted
-from labnet.design.excitation import needed_nodes, unknowns
+from labnet.design import design_name
+from labnet.design.check.findings import Finding, network_findings, quoted, sensitivity_test
+from labnet.design.excitation import excited_nodes, paper_obstacle, unknowns
 from labnet.errors import InputError
-from labnet.structure.stages import HIGHEST_SOUND_ORDER, Stage, stages
+from labnet.structure.coverage import without_splines
+from labnet.structure.stages import HIGHEST_SOUND_ORDER, Stage, edges_of, stages
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,9 @@ class Assessment:
     stages: tuple[Stage, ...] = ()
     shots: int | None = None  # None without an [experiment]
     seconds: float | None = None  # on the bench, without the devices' and the operator's delays
+    design: str = "paper"  # the one that a run would use
+    rank: int | None = None  # these two where the paper's theorems do not apply
+    unknowns: int | None = None
 
     @property
     def problems(self) -> tuple[str, ...]:
@@ -39,18 +44,25 @@ class Assessment:
             "stages": [asdict(stage) for stage in self.stages],
             "shots": self.shots,
             "seconds": self.seconds,
+            "design": self.design,
+            "rank": self.rank,
+            "unknowns": self.unknowns,
         }
 
 
 def assess(campaign: Campaign) -> Assessment:
     """Judge the network, and as much of the experiment and the devices as the campaign gives."""
-    try:
-        planned = stages(campaign.model)
-    except InputError as error:
-        return Assessment(False, (error,), ())
-    findings = list(network_findings(campaign))
+    network, test = campaign.model, sensitivity_test(campaign)
+    findings, planned = list(network_findings(campaign, test)), stages(network)
+    if not planned:
+        return Assessment(False, tuple(f for f in findings if isinstance(f, InputError)), ())
+    if paper_obstacle(campaign):
+        planned = tuple(
+            replace(stage, excited=excited_nodes(network, stage, campaign.excited))
+            for stage in planned
+        )
     identifiable = all(isinstance(finding, str) for finding in findings)
-    for judge in (_actuator_findings, _shot_findings, _sample_findings):
+    for judge in (_design_findings, _actuator_findings, _shot_findings, _sample_findings):
         findings += judge(campaign)
     experiment = campaign.experiment
     shots = experiment.shots and experiment.shots * len(planned)
@@ -61,6 +73,9 @@ def assess(campaign: Campaign) -> Assessment:
         planned,
         shots,
         _seconds(campaign, shots),
+        design_name(campaign),
+        test.rank if test and test.is_affordable else None,
+        test.unknowns if test else None,
     )
 
 
@@ -75,12 +90,25 @@ def _seconds(campaign: Campaign, shots: int | None) -> float | None:
     return float(f"{min(seconds, experiment.max_time or seconds):.12g}")
 
 
+def _design_findings(campaign: Campaign) -> Iterator[Finding]:
+    is_used = campaign.experiment.shots and design_name(campaign) == "paper"
+    if is_used and (reason := paper_obstacle(campaign)):
+        yield InputError(
+            f"The paper's design does not cover {reason}: it finds the edges one stage after "
+            "another, from initial conditions on each stage's nodes. Set experiment.design = "
+            '"adaptive", or leave it out.',
+            key="experiment.design",
+        )
+
+
 def _actuator_findings(campaign: Campaign) -> Iterator[Finding]:
     if not campaign.devices:
         return
     network = campaign.model
     actuated = {node for device in campaign.devices.values() for node in device.actuates}
-    needed = {node for stage in stages(network) for node in needed_nodes(network, stage, actuated)}
+    needed = {
+        n for stage in stages(network) for n in excited_nodes(network, stage, campaign.excited)
+    }
     sensed = {
         node
         for device in campaign.devices.values()
@@ -104,11 +132,14 @@ def _shot_findings(campaign: Campaign) -> Iterator[Finding]:
     if experiment.shots is None:
         return
     # A tail that stands still gives its edges one value a shot. One that moves sweeps a range.
-    leaky = {edge.tail for edge in network.edges if edge.is_loop}
+    moving = {*network.looped}
+    if paper_obstacle(campaign):
+        moving |= {node for node, above in network.upstream.items() if len(above) > 1}
     needs = {
         stage: unknowns(network, stage) + 1
         for stage in stages(network)
-        if experiment.excitation == "impulse" and stage.tail not in leaky
+        if experiment.excitation == "impulse"
+        and all(moving.isdisjoint(edge.inputs) for edge in edges_of(network, stage))
     }
     stage = max(needs, key=needs.__getitem__, default=None)
     if stage and experiment.shots < needs[stage]:
@@ -130,8 +161,9 @@ def _sample_findings(campaign: Campaign) -> Iterator[Finding]:
         least, reason = degree + 1, f"derivatives.degree is {degree}"
     if campaign.experiment.shots:
         traces = campaign.experiment.shots * len(stages(network)) * len(network.measured)
-        if network.size // traces + 2 > least:
-            least, reason = network.size // traces + 2, f"there are {network.size} unknowns"
+        size = int(without_splines(network).free.sum())
+        if size // traces + 2 > least:
+            least, reason = size // traces + 2, f"there are {size} unknowns"
     if samples < least:
         yield InputError(
             f"Too few samples, as {reason}. Raise experiment.samples from {samples} to at least "

@@ -1,15 +1,19 @@
 """What stands in the way of identifying a network, in the words of `labnet check`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
 import numpy as np
 
 from labnet.campaign import Campaign
-from labnet.design.excitation import excited_span
+from labnet.campaign.calibration_values import describe_key, key_of
+from labnet.design.check.sensitivity import MOST_NODES, MOST_UNKNOWNS, Devices, SensitivityTest
+from labnet.design.excitation import excited_span, paper_obstacle
 from labnet.errors import InputError
 from labnet.identification.derivative.shots import obstacle
+from labnet.model.imperfections import Imperfection, Prior
 from labnet.model.network import Edge
+from labnet.structure.coverage import without_splines
 from labnet.structure.dictionaries import Reach, dependent_terms, generic_parameters
 from labnet.structure.identifiability import Confusion, RankTest
 from labnet.structure.stages import HIGHEST_SOUND_ORDER, distances, edges_out, stages
@@ -18,8 +22,46 @@ Finding = InputError | str  # a problem, or a warning
 _MOST = 5  # of one kind: one bad dictionary repeats on every edge
 
 
-def network_findings(campaign: Campaign) -> Iterator[Finding]:
+def sensitivity_test(campaign: Campaign) -> SensitivityTest | None:
+    """The test for a campaign that the paper's theorems do not cover."""
+    if not _beyond_theorems(campaign):
+        return None
+    network, experiment = campaign.model, campaign.experiment
+    # Imported shots may hold inputs of both kinds.
+    excitation = experiment.excitation if experiment.shots else "any"
+    return SensitivityTest(
+        network,
+        campaign.excited,
+        {node: campaign.span(node) for node in network.nodes},
+        _fitted_rig(campaign),
+        impulses=excitation != "step",
+        steps=excitation != "impulse",
+    )
+
+
+def _fitted_rig(campaign: Campaign) -> tuple[Imperfection, ...]:
+    return Prior().freeing(campaign.calibration.unknown()).within(campaign.model).names
+
+
+def _beyond_theorems(campaign: Campaign) -> str | None:
+    if _fitted_rig(campaign):
+        return 'a value given as "?"'
+    held = None if campaign.model.free.all() else "a whole edge or a fixed parameter"
+    return paper_obstacle(campaign) or held
+
+
+def network_findings(campaign: Campaign, test: SensitivityTest | None) -> Iterator[Finding]:
     network = campaign.model
+    staged = {edge for stage in stages(network) for edge in stage.edges}
+    if unseen := [edge for edge in network.edges if edge.name not in staged]:
+        yield InputError(
+            f"The network is not identifiable: no path leads to a sensor from "
+            f"{_counted('the edge', [edge.name for edge in unseen])}. Measure node "
+            f'"{max((edge.head for edge in unseen), key=network.position.__getitem__)}" too '
+            "(network.measured), or remove what no sensor sees.",
+            key="network.measured",
+        )
+        return
     reach = {node: _reach(campaign, node) for node in edges_out(network)}
     findings = [
         finding
@@ -30,9 +72,12 @@ def network_findings(campaign: Campaign) -> Iterator[Finding]:
     yield from (errors or findings)[:_MOST]
     if errors:
         return
+    if test:
+        yield _sensitivity_finding(campaign, test)
+        return
     confusions = list(islice(RankTest(network, reach).confusions(), _MOST))
     yield from map(_confusion_error, confusions)
-    if not network.is_plain:
+    if not without_splines(network).is_plain:
         yield (
             "This model goes beyond the paper's, with self-loops, parameters or kinks. The check "
             "shows only that generic values can be told apart locally. It cannot establish that "
@@ -47,8 +92,8 @@ def _reach(campaign: Campaign, node: str) -> Reach:
     """Where the node starts, and whether it is known to stay there."""
     network = campaign.model
     out = edges_out(network)[node]
-    driven = network.graph.in_degree(node) or any(edge.is_loop for edge in out)
-    adjustable = any(term.parameters for edge in out for term in edge.terms)
+    driven = network.graph.in_degree(node) or node in network.looped
+    adjustable = any(term.parameters for edge in out for term in edge.formulas)
     planned = bool(campaign.experiment.shots)  # imported shots may start anywhere
     return Reach(excited_span(campaign, node), planned and not (driven or adjustable))
 
@@ -56,13 +101,18 @@ def _reach(campaign: Campaign, node: str) -> Reach:
 def _term_findings(campaign: Campaign, edge: Edge, reach: Reach) -> Iterator[Finding]:
     own = edge.name in campaign.network.dictionaries
     key = f'network.dictionaries."{edge.name}"' if own else "network.dictionary"
+    key = f'network.functions."{edge.name}"' if edge.is_whole else key
+    # Terms of several nodes are left to the rank test, and a spline may mimic any other.
+    formulas = [term for term in edge.formulas if not term.others]
+    if not formulas:
+        return
     parameters = generic_parameters(campaign.model.parameters)
     planned, (low, high) = bool(campaign.experiment.shots), reach.span
     span = f'{low:g} to {high:g}, the range over which node "{edge.tail}" is excited'
     limit = campaign.limit(edge.tail)
     if planned and campaign.experiment.excitation == "impulse":
         x = np.linspace(low, high, 99)
-        for term in edge.terms:
+        for term in formulas:
             if not term.parameters and not np.isfinite(term(x[1:-1])).all():
                 yield InputError(
                     f'The term {term.text} on "{edge.name}" is not defined everywhere from {span}. '
@@ -70,12 +120,12 @@ def _term_findings(campaign: Campaign, edge: Edge, reach: Reach) -> Iterator[Fin
                     key=key,
                 )
                 return
-    at_start = dependent_terms(edge.terms, parameters, reach._replace(bounded=True))
+    at_start = dependent_terms(formulas, parameters, reach._replace(bounded=True))
     if not at_start:
         return
-    anywhere = dependent_terms(edge.terms, parameters, reach._replace(bounded=False))
-    if limit and not any(term.parameters for term in edge.terms):
-        within_limit = dependent_terms(edge.terms, parameters, Reach(limit, True))
+    anywhere = dependent_terms(formulas, parameters, reach._replace(bounded=False))
+    if limit and not any(term.parameters for term in formulas):
+        within_limit = dependent_terms(formulas, parameters, Reach(limit, True))
     else:
         within_limit = []
     terms = anywhere or within_limit or at_start
@@ -121,6 +171,63 @@ def _confusion_error(confusion: Confusion) -> InputError:
     )
 
 
+def _sensitivity_finding(campaign: Campaign, test: SensitivityTest) -> Finding:
+    beyond = f"The paper's theorems do not cover {_beyond_theorems(campaign)}"
+    if not test.is_affordable:
+        return (
+            f"{beyond}, and the rank test takes up to {MOST_NODES} nodes and {MOST_UNKNOWNS} "
+            "unknowns. So it is not known whether this network is identifiable: check a part of "
+            "it, and see the fit's errors and warnings."
+        )
+    if test.rank == test.unknowns:
+        return (
+            f"{beyond}, so the check tests the rank at generic values. That test is local: it "
+            "cannot establish that no distant values fit as well, or that the shots reach every "
+            "kink and bend. See the fit's errors and warnings."
+        )
+    found, cures = test.blindness(), test.cures()
+    causes = [f"nothing moves {_counted('node', found.still)}"] * bool(found.still)
+    causes += [f"no shot shows the scale of {_counted('node', found.scales)}"] * bool(found.scales)
+    loose = [_counted("the edge", found.edges)] * bool(found.edges)
+    loose += [_counted("the parameter", found.parameters)] * bool(found.parameters)
+    loose += [f"the {describe_key(key_of(name))}" for name in found.rig]
+    change = f"{_listed(loose)} can change without any sensor showing it"
+    change += "" if found.is_exact else " by more than a part in ten billion"
+    text = ", so ".join(filter(None, [", and ".join(causes), change]))
+    remedies = list(map(_cure_text, cures))
+    if found.rig:
+        remedies.append('give numbers in place of "?" under [calibration]')
+    if found.parameters:
+        remedies.append("fix parameters that are known, as { value = ... }")
+    remedy = ", or ".join(remedies or ["remove terms that repeat others"])
+    spline = ", with each spline as a cubic" * bool(campaign.model.splines)
+    key = "network.measured" if cures and cures[0].sensors else "network.excited"
+    return InputError(
+        f"The network is not identifiable: {text} (rank {test.rank} of {test.unknowns} at generic "
+        f"values{spline}). To mend it, {remedy}.",
+        key=key if cures else "calibration" if found.rig else "network",
+    )
+
+
+def _cure_text(cure: Devices) -> str:
+    parts = [
+        f"{verb} {_counted('node', nodes)} too ({key})"
+        for verb, nodes, key in (
+            ("measure", cure.sensors, "network.measured"),
+            ("drive", cure.actuators, "an actuator, and network.excited if it is given"),
+        )
+        if nodes
+    ]
+    return " and ".join(parts)
+
+
+def _counted(noun: str, names: Sequence[str]) -> str:
+    shown = [f'"{name}"' for name in names]
+    if len(shown) > 12:
+        shown[10:] = [f"{len(shown) - 10} more"]
+    return f"{noun}{'s' * (len(names) > 1)} {_listed(shown)}"
+
+
 def _derivative_warnings(campaign: Campaign) -> Iterator[str]:
     planned = stages(campaign.model)
     deep = [edge for stage in planned if stage.order > HIGHEST_SOUND_ORDER for edge in stage.edges]
@@ -134,7 +241,7 @@ def _derivative_warnings(campaign: Campaign) -> Iterator[str]:
             f'and the trajectory fit is less accurate there. Measuring node "{halfway}" too would '
             "lower the order."
         )
-    if reason := obstacle(campaign):
+    if not campaign.model.splines and (reason := obstacle(campaign)):
         yield f"The derivative method cannot {reason}. Use the trajectory fit, the default."
 
 

@@ -19,8 +19,7 @@ _PART = 1 << 18  # levels in one call of the forward model
 
 def ranges_of(campaign: Campaign) -> dict[str, Range]:
     """What the actuators are asked for. Whether they can deliver it takes a device to tell."""
-    actuated = [node for device in campaign.devices.values() for node in device.actuates]
-    return {node: campaign.amplitude(node) for node in actuated or campaign.model.nodes}
+    return {node: campaign.amplitude(node) for node in campaign.excited}
 
 
 def covariance(campaign: Campaign, known: Floats) -> Floats:

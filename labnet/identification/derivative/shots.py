@@ -11,6 +11,7 @@ from labnet.identification.result import Estimate, Result
 from labnet.model.imperfections import IDEAL, Imperfection
 from labnet.model.network import Network
 from labnet.model.shot import Floats, Shot, Trace
+from labnet.structure.coverage import departure
 from labnet.structure.identifiability import RankTest
 from labnet.structure.stages import stages
 
@@ -28,7 +29,15 @@ def require_applicable(campaign: Campaign, shots: Sequence[Shot] = ()) -> None:
 def obstacle(campaign: Campaign, shots: Sequence[Shot] = ()) -> str | None:
     """What the method cannot do here, as the words that follow "cannot"."""
     network, filtering = campaign.model, campaign.derivatives
+    if reason := departure(network):
+        return f"fit {reason}, as it finds the edges one stage after another"
+    if campaign.calibration.unknown():
+        return 'estimate a value that [calibration] gives as "?"'
     for edge in network.edges:
+        if edge.spline:
+            return f'fit a spline, as on "{edge.name}": it needs a dictionary of formulas'
+        if edge.is_whole:
+            return f'fit an edge that is written whole, such as "{edge.name}"'
         if edge.is_loop:
             return f'fit a self-loop such as "{edge.name}"'
         for term in edge.terms:
@@ -41,6 +50,9 @@ def obstacle(campaign: Campaign, shots: Sequence[Shot] = ()) -> str | None:
         return "use steps or held inputs, as it needs shots from initial conditions"
     if any(np.isnan(pulse.area) for shot in shots for pulse in shot.pulses.values()):
         return "estimate unknown initial states"
+    needed = [] if shots else [node for stage in stages(network) for node in stage.excited]
+    if idle := [node for node in needed if node not in campaign.excited]:
+        return f'do without an initial condition on node "{idle[0]}", which cannot be driven'
     order, test = stages(network)[-1].order, RankTest(network)
     if order > HIGHEST_ORDER:
         return f"take derivative {order}: rounding leaves nothing past order {HIGHEST_ORDER}"
