@@ -15,7 +15,7 @@ from labnet_gui.parts.tasks import post, run_in_background
 
 Prepare = Callable[[Prompt], tuple[Scheduler, Subject]]
 
-_FRAME_MS = 16
+_FRAME_MS = 12  # under a screen's frame, so that one late turn does not cost the next too
 _ENDS = ("finished", "stopped", "failed")
 _SUPERSEDED = (
     events.ShotStarted,

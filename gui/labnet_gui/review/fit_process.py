@@ -65,7 +65,7 @@ def _bury(child: "subprocess.Popen[bytes]") -> None:
 def _serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the window's to handle
     if hasattr(os, "nice"):
-        os.nice(5)  # the rig and the window come first
+        os.nice(10)  # the rig and the window come first
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints must not pass for a reply
     requests: SimpleQueue[tuple[str, FitSettings]] = SimpleQueue()
