@@ -39,7 +39,8 @@ class Planner:
         publish: Callable[[Result], None],
     ) -> None:
         self._job, self._run, self._publish = job, run, publish
-        self._ranges, self._width = ranges, width
+        self._ranges = {node: ranges[node] for node in ranges if node in job.campaign.excited}
+        self._width = width
         self._campaign = job.campaign.without_simulation()
         experiment = job.campaign.experiment
         needs_all = job.origin or experiment.design != "paper" or experiment.target

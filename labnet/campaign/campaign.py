@@ -140,9 +140,15 @@ class Campaign(Section):
         """The range of the node's steps, or of its initial conditions, cut to its limit."""
         low, high = _range_of(self.experiment.amplitude, node) or (-1.0, 1.0)
         limit = self.limit(node)
-        if limit and self.experiment.excitation == "impulse" and limit[0] < high and low < limit[1]:
+        if limit and self.experiment.excitation != "step" and limit[0] < high and low < limit[1]:
             return max(low, limit[0]), min(high, limit[1])
         return low, high
+
+    def drive(self, node: str) -> Range:
+        """The range of the node's held inputs. Its actuator may reach less."""
+        if self.experiment.drive is None and self.experiment.excitation == "step":
+            return self.amplitude(node)
+        return _range_of(self.experiment.drive, node) or (-math.inf, math.inf)
 
     def limit(self, node: str) -> Range | None:
         """The range that the node must not leave."""
@@ -170,6 +176,12 @@ class Campaign(Section):
             if not low <= 0 <= high:
                 message = f'every shot starts from rest, so the range of "{node}" must include 0.'
                 raise fault("experiment.limit", message)
+            low, high = self.drive(node)
+            if given.drive is not None and not low <= 0 <= high:
+                message = f'every held input ends at zero, so the range of "{node}" must include 0.'
+                raise fault("experiment.drive", message)
+        if given.excitation == "balanced":
+            raise fault("experiment.excitation", "balanced shots are not available yet.")
         return Sampling(given.shots, given.interval, given.samples)
 
     def truth(self) -> dict[str, Expression]:
@@ -223,6 +235,7 @@ class Campaign(Section):
         by_node: dict[tuple[str, ...], Any] = {
             ("network", "units"): self.network.units,
             ("experiment", "amplitude"): self.experiment.amplitude,
+            ("experiment", "drive"): self.experiment.drive,
             ("experiment", "limit"): self.experiment.limit,
             ("calibration", "nodes"): self.calibration.nodes,
             ("calibration", "sensors"): self.calibration.sensors,

@@ -138,11 +138,12 @@ class NetworkSection(Section):
 
 class ExperimentSection(Section):
     design: Literal["paper", "adaptive"] = "paper"
-    excitation: Literal["impulse", "step"] = "impulse"
+    excitation: Literal["impulse", "step", "balanced"] = "impulse"
     shots: int | None = Field(default=None, ge=1, le=MAX_SHOTS)
     interval: Seconds | None = None
     samples: int | None = Field(default=None, ge=1, le=MAX_SAMPLES)
     amplitude: Bounds = 1.0
+    drive: Bounds | None = None  # of the inputs that are held after an impulse
     limit: Bounds | None = None
     pulse: float = Field(default=0.0, ge=0, le=MAX_SECONDS)
     target: float | None = Field(default=None, gt=0)

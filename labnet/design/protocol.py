@@ -1,7 +1,7 @@
 """What a design implements."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from labnet.campaign import Campaign
@@ -20,6 +20,9 @@ class Progress:
     shots: Callable[[], Sequence[Shot]]
     estimate: Callable[[], Result | None]  # waits for a fit of exactly those shots
     warn: Callable[[str], None]
+    # By node with an actuator: the range of its held inputs, and the step between two of them.
+    drives: Mapping[str, Range] = field(default_factory=dict)
+    resolutions: Mapping[str, float] = field(default_factory=dict)
 
 
 class Design(Protocol):

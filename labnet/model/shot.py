@@ -4,7 +4,7 @@ Times are seconds from the nominal end of the pulse. Values are in the nodes' ow
 a calibration is never applied to them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -25,6 +25,19 @@ class ShotPlan:
     impulses: Mapping[str, float] = field(default_factory=dict)
     steps: Mapping[str, float] = field(default_factory=dict)  # inputs held from t = 0
     stage: int | None = None  # position among the network's stages, from 0
+    # Inputs of several levels, as (time, level) pairs from t = 0 on. Each level holds until the
+    # next time, and the last until the shot ends.
+    waveforms: Mapping[str, Sequence[tuple[float, float]]] = field(default_factory=dict)
+    interval: float | None = None  # between samples, if shorter than the campaign's
+    # By sensor, the range to expect at evenly spaced times from the first sample to the last.
+    # A driven shot that leaves it is ended early.
+    bands: Mapping[str, Sequence[Range]] = field(default_factory=dict)
+
+    @property
+    def held(self) -> dict[str, Sequence[tuple[float, float]]]:
+        """The steps and the waveforms, all as waveforms."""
+        steps = {node: [(0.0, level)] for node, level in self.steps.items() if level}
+        return {**steps, **self.waveforms}
 
 
 @dataclass(frozen=True, slots=True)

@@ -153,7 +153,7 @@ def _used_tables(campaign: Campaign, probe: bool) -> dict[str, DeviceSection]:
 def _simulated_table(campaign: Campaign, probe: bool) -> DeviceSection:
     """The backend drives every node, or only those that "simulated" devices name."""
     channels = {node: Channel(channel=n) for n, node in enumerate(campaign.model.nodes, 1)}
-    driven = _wires(campaign, "actuates") if campaign.devices else channels
+    driven = _wires(campaign, "actuates") if campaign.devices else campaign.excited
     return DeviceSection(
         driver=SIMULATED,
         actuates={node: channels[node] for node in driven},
