@@ -128,7 +128,7 @@ def study(circuit: str, seeds: int, adaptive: bool) -> None:
             true, (low, high) = np.interp(x, *truth[name]), edge.band(x)
             errors.append(np.linalg.norm(edge(x) - true) / np.linalg.norm(true))
             covered.append(np.mean((low <= true) & (true <= high)))
-    print(f"{circuit}: {run.count} shots, a fit in {np.median(seconds):.1f} s of CPU", end="")
+    print(f"{circuit}: {result.shots} shots, a fit in {np.median(seconds):.1f} s of CPU", end="")
     print(f", {warned} of {seeds} warned", end="")
     print(f", past the limit {np.mean(past):.1%} (worst {max(past):.1%})" if adaptive else "")
     by_edge = (np.reshape(table, (seeds, -1)).T for table in (errors, covered))

@@ -8,14 +8,15 @@ from functools import cache
 from labnet.acquisition.job import Job
 from labnet.acquisition.own_shots import checked_plans, require_within_limits
 from labnet.acquisition.quick_fit import QuickFit
-from labnet.acquisition.results import largest_error
 from labnet.design import Progress
 from labnet.errors import FitError, InputError
+from labnet.identification.curves import largest_error
 from labnet.identification.fit import fit
 from labnet.identification.result import Result
 from labnet.model.shot import Floats, Range, ShotPlan
 from labnet.storage.run import Run
 
+_COARSE = 3.0
 _PLENTY = 2000  # shots, for a design that needs the edges only roughly
 
 
@@ -82,7 +83,11 @@ class Planner:
 
     def _is_on_target(self, estimate: Callable[[], Result | None]) -> bool:
         target = self._campaign.experiment.target
-        if target is None or not (quick := estimate()) or largest_error(quick) > target:
+        if target is None or not (quick := estimate()):
+            return False
+        # The few knots of a quick estimate miss a sharp bend, and it takes that for noise.
+        slack = _COARSE if self._campaign.model.splines else 1.0
+        if largest_error(quick, self._campaign) > slack * target:
             return False
         # The full fit may leave samples out, and it is the one whose errors the user will see.
         try:
@@ -90,4 +95,4 @@ class Planner:
             full = fit(self._campaign, shots, calibration=self._job.calibration)
         except (InputError, FitError):
             return False
-        return full.converged and largest_error(full) <= target
+        return full.converged and largest_error(full, self._campaign) <= target

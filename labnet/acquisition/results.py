@@ -8,6 +8,7 @@ from labnet.acquisition.quick_fit import QuickFit
 from labnet.campaign import Calibration, Campaign
 from labnet.campaign.given import File, as_calibration, as_campaign
 from labnet.errors import InputError
+from labnet.identification.curves import largest_error
 from labnet.identification.fit import fit
 from labnet.identification.result import Method, Result
 from labnet.model.shot import Shot
@@ -68,11 +69,6 @@ def identify(
     return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *warnings])))
 
 
-def largest_error(result: Result) -> float:
-    """What `experiment.target` bounds."""
-    return max(found.stderr for found in result.estimates)
-
-
 def _require_recorded_nodes(campaign: Campaign, shots: list[Shot]) -> None:
     recorded = {node for shot in shots for node in shot.traces}
     if missing := [node for node in campaign.model.measured if node not in recorded]:
@@ -101,8 +97,10 @@ def _calibration_warnings(
 def _target_warnings(run: Run, status: str, result: Result) -> Iterator[str]:
     experiment = run.campaign.experiment
     is_acquired = status == "finished" and run.rig_kind != "imported"
-    if is_acquired and experiment.target and largest_error(result) > experiment.target:
+    if not (is_acquired and experiment.target):
+        return
+    if (error := largest_error(result, run.campaign)) > experiment.target:
         yield (
             f"The target of {experiment.target:g} was not reached: the largest standard error is "
-            f"{largest_error(result):.2g}. Allow more shots, or use the adaptive design."
+            f"{error:.2g}. Allow more shots, or use the adaptive design."
         )

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from os import PathLike
@@ -11,7 +12,7 @@ from pydantic import Field, PrivateAttr, ValidationError, field_validator, model
 
 from labnet.campaign.calibration_values import CalibrationSection
 from labnet.campaign.hardware import DeviceSection, ResetSection, SimulationSection
-from labnet.campaign.keys import assign, fault, parse_setting, plain
+from labnet.campaign.keys import assign, dotted, fault, parse_setting, plain
 from labnet.campaign.section import Section, explain
 from labnet.campaign.structure import build_network, edge_function, require_known
 from labnet.campaign.tables import (
@@ -72,7 +73,15 @@ class Campaign(Section):
         """Read a file. Each override is "section.key=VALUE", as `--set` takes it."""
         text = read_text(path)
         with naming(f"{path} with its overrides" if overrides else path):
-            return cls.from_toml(text, overrides=overrides, seed=seed)
+            campaign = cls.from_toml(text, overrides=overrides, seed=seed)
+        # A netlist's file is named from the campaign's folder, and a run may resume in any other.
+        moved = {
+            dotted("devices", name, "netlist"): os.path.abspath(beside)
+            for name, device in campaign.devices.items()
+            if isinstance(netlist := device.options.get("netlist"), str)
+            and os.path.isfile(beside := os.path.join(os.path.dirname(path), netlist))
+        }
+        return campaign.with_settings(moved) if moved else campaign
 
     @classmethod
     def from_toml(

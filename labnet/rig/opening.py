@@ -18,6 +18,7 @@ from labnet.rig.wiring import (
     Wiring,
     is_simulated,
     lend_probe,
+    own_plant,
     plan_wiring,
     refuse_shared_addresses,
 )
@@ -46,6 +47,10 @@ def assemble(
 ) -> Parts:
     """`stack` receives whatever must be closed after the devices."""
     realtime = bool(campaign.simulation and campaign.simulation.realtime)
+    if name := own_plant(campaign):  # there is nothing left to emulate
+        wiring, clock = plan_wiring(campaign, probe=probe), RigClock(cancel, VirtualTime())
+        drivers = _build(wiring.tables, clock, log, {})
+        return Parts("simulated", wiring, drivers, ("line", name), clock, drivers[name])
     wiring = plan_wiring(campaign, probe=probe and not emulate)
     if is_simulated(campaign) and not emulate:
         clock = RigClock(cancel, None if realtime else VirtualTime())

@@ -40,6 +40,17 @@ def is_simulated(campaign: Campaign) -> bool:
     return not real
 
 
+def own_plant(campaign: Campaign) -> str | None:
+    """The device, if any, that simulates the network itself, as `spice` does from a netlist."""
+    for name, table in campaign.devices.items():
+        if getattr(load_driver(name, table.driver), "is_plant", False):
+            if len(campaign.devices) > 1:
+                message = f'"{name}" simulates the whole rig. Remove the other devices.'
+                raise fault("devices", message)
+            return name
+    return None
+
+
 def plan_wiring(campaign: Campaign, *, probe: bool) -> Wiring:
     measured = campaign.model.measured
     outputs, inputs = _wires(campaign, "actuates"), _wires(campaign, "measures")

@@ -1,5 +1,6 @@
 """One contract for every driver, and proof that the contract can fail."""
 
+import shutil
 from dataclasses import replace
 
 import pytest
@@ -21,6 +22,12 @@ DEVICES = {  # driver -> an example that uses it, and its name there
     "pymeasure": ("path3-pymeasure", "generator"),
     "qcodes": ("path3-qcodes", "meter"),
     "nidaqmx": ("path3-nidaqmx", "card"),
+    "spice": ("diode-chain", "rig"),
+}
+SKETCH = {  # of that circuit's edges, from its resistors and a diode's drop
+    "1 -> 2": "-0.13*x - 0.94*tanh(2.44*x)",
+    "2 -> 3": "-1.47*(max(x - 0.27, 0) + min(x + 0.27, 0))",
+    "3 -> 4": "-0.455*x - 1.47*max(x - 0.27, 0)",
 }
 EXTRAS = {"pymeasure", "qcodes", "nidaqmx"}
 
@@ -28,7 +35,9 @@ EXTRAS = {"pymeasure", "qcodes", "nidaqmx"}
 def check(examples, driver):
     example, *devices = DEVICES[driver]
     campaign = Campaign.load(examples / f"{example}.toml", overrides=["experiment.samples=10"])
-    emulate = driver != "simulated"
+    if driver == "spice":
+        campaign = campaign.with_settings({"simulation.edges": SKETCH})
+    emulate = driver not in ("simulated", "spice")
     return {name for device in devices for name in check_driver(campaign, device, emulate=emulate)}
 
 
@@ -36,10 +45,12 @@ def check(examples, driver):
 def test_every_driver_meets_the_contract(examples, driver):
     if driver in EXTRAS:
         pytest.importorskip(driver)
+    if driver == "spice" and not shutil.which("ngspice"):
+        pytest.skip("ngspice is not installed")
     passed = check(examples, driver)
-    assert ("plays a waveform" in passed) == (driver in {"scpi", "pymeasure", "nidaqmx"})
+    assert ("plays a waveform" in passed) == (driver in {"spice", "scpi", "pymeasure", "nidaqmx"})
     assert "measures the truth" in passed
-    assert ("survives faults" in passed) == (driver != "simulated")
+    assert ("survives faults" in passed) == (driver not in ("simulated", "spice"))
 
 
 def test_a_careless_driver_breaks_it(examples, monkeypatch):

@@ -101,10 +101,9 @@ class SpiceDevice:
 
     def connect(self) -> str:
         digest = hashlib.sha256("\n".join(self._netlist.cards).encode()).hexdigest()[:12]
-        self._context.log(f"Simulating with {ngspice.version()}.")
         self.reset()
         self._solve(_AT_REST)  # so that a faulty netlist fails before the first shot
-        return f"ngspice, netlist {digest}"
+        return f"{ngspice.version()}, netlist {digest}"
 
     def close(self) -> None:
         self.abort()
@@ -213,12 +212,15 @@ class SpiceDevice:
             _TOLERANCES,
             *self._netlist.driven(values),
             f".save {' '.join(f'v({net})' for net in nets)}",
-            f".tran {step:.15g} {lead + end + edge:.15g} 0 {step:.15g}" + " uic" * (not self._reset),
+            f".tran {step:.15g} {lead + end + edge:.15g} 0 {step:.15g}"
+            + " uic" * (not self._reset),
         ]
         self._vectors = ngspice.analyse(cards, lambda: self._clock.sleep(0))
         self._times, self._solved = self._vectors["time"] - lead, end
         if self._times[-1] < end:
-            raise RigError(f"ngspice stopped at {self._times[-1]:.3g} s of {end:.3g}. Check the netlist.")
+            raise RigError(
+                f"ngspice stopped at {self._times[-1]:.3g} s of {end:.3g}. Check the netlist."
+            )
 
     def _read(self, channel: int, times: Floats) -> Trace:
         net = self._probed if self._reads[channel] == PROBE else self._reads[channel]
@@ -227,7 +229,9 @@ class SpiceDevice:
             values += np.interp(times, self._times, self._vectors[f"v({net})"])
         most = self._options.input_range or math.inf
         clipped = np.flatnonzero(np.abs(values) >= most)
-        return Trace(times, values.clip(-most, most), flags={"clipped": clipped} if len(clipped) else {})
+        return Trace(
+            times, values.clip(-most, most), flags={"clipped": clipped} if len(clipped) else {}
+        )
 
 
 def _until(waveform: HeldInput, end: float) -> HeldInput:

@@ -86,7 +86,9 @@ class Netlist:
 
 def _is_a_card(line: str) -> bool:
     """A dot card, or a resistor, capacitor, inductor or source with a plain value."""
-    return bool(re.fullmatch(rf"\..*|[rclvi]\S*( \S+){{2}} (dc )?{_NUMBER}( \w+=\S+)*", _plain(line)))
+    return bool(
+        re.fullmatch(rf"\..*|[rclvi]\S*( \S+){{2}} (dc )?{_NUMBER}( \w+=\S+)*", _plain(line))
+    )
 
 
 def _plain(line: str) -> str:
@@ -136,7 +138,9 @@ def _cards(lines: list[str], folder: Path, opened: list[Path], section: str = ""
 def _included(line: str, folder: Path, opened: list[Path]) -> Iterator[str]:
     found = re.fullmatch(r"""\S+\s+(?:"([^"]+)"|'([^']+)'|(\S+))\s*(\S*)""", line)
     if not found:
-        raise InputError(f'The netlist\'s card "{line[:60]}" names no file. Put its name in quotes.')
+        raise InputError(
+            f'The netlist\'s card "{line[:60]}" names no file. Put its name in quotes.'
+        )
     opened.append(path := folder / (found[1] or found[2] or found[3]))
     if len(opened) > _MOST_FILES:
         raise InputError(f"The netlist includes over {_MOST_FILES} files. Does one include itself?")
@@ -151,9 +155,11 @@ def _checked(card: str) -> str:
         reason = f'holds "{foreign[0]}"'
     elif name == ".model" and not _MODELS.intersection(words[1:2]):
         reason = "is not a model of a built-in analogue device"
-    elif name in _KEPT or (name[0] in _PINS and len(words) >= 2):
-        return card
-    elif re.fullmatch(rf"\.temp {_NUMBER}", card):
+    elif (
+        name in _KEPT
+        or (name[0] in _PINS and len(words) >= 2)
+        or re.fullmatch(rf"\.temp {_NUMBER}", card)
+    ):
         return card
     else:
         reason = "is not an analogue element, a model or a subcircuit"
