@@ -130,7 +130,7 @@ def run_design(campaign, design=None):
             latest = fit(blind, shots, start=latest and latest.values, interim=True)
         return latest
 
-    ranges = {node: campaign.amplitude(node) for node in campaign.model.nodes}
+    ranges = {node: campaign.amplitude(node) for node in campaign.excited}
     progress = Progress(
         blind, ranges, campaign.experiment.pulse, 0, shots.copy, None, lambda _: None
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -46,17 +47,40 @@ def onset_gain(recording: Recording, least: float = LEAST_GAIN) -> float | None:
     readings = recording.readings(PROBE)
     alike = recording.held[readings.shot] == recording.held[0]
     times = np.unique(readings.times[alike & (readings.shot == readings.shot[0])])
-    early = alike & (readings.times <= times[min(max(len(times) // 2, 5), len(times) - 1)])
     middle = recording.start + recording.width / 2 * ~recording.held
-    since, given = (readings.times - middle[readings.shot])[early], recording.given(readings)[early]
+    since, given = readings.times - middle[readings.shot], recording.given(readings)
+    # Shorten the stretch for as long as that helps a parabola to follow it.
+    onset = None
+    for halvings in range(1, 7):
+        early = alike & (
+            readings.times <= times[min(max(len(times) >> halvings, 5), len(times) - 1)]
+        )
+        shorter = _onset(since[early], given[early], readings.values[early])
+        if onset and shorter.scatter > 0.6 * onset.scatter:
+            break
+        onset = shorter
+    assert onset
+    is_clear = onset.share > 0.3 and abs(onset.gain) > max(3.5 * onset.stderr, least)
+    return onset.gain if is_clear else None
+
+
+class _Onset(NamedTuple):
+    gain: float
+    stderr: float
+    share: float  # of the response that is there at once
+    scatter: float
+
+
+def _onset(since: Floats, given: Floats, values: Floats) -> _Onset:
     powers = np.vander(since / since.max(), 3, increasing=True)
-    design, values = np.hstack([powers * given[:, None], powers]), readings.values[early]
+    design = np.hstack([powers * given[:, None], powers])
     solver = np.linalg.pinv(design)
     gain, *_ = fitted = solver @ values
-    stderr = np.std(values - design @ fitted, ddof=6) * np.linalg.norm(solver[0])
-    answer = np.linalg.norm(design[:, :3] @ fitted[:3])
-    is_prompt = abs(gain) * np.linalg.norm(given) > 0.3 * answer
-    return float(gain) if is_prompt and abs(gain) > max(3.5 * stderr, least) else None
+    spread = float(np.std(values - design @ fitted, ddof=6))
+    share = (
+        abs(gain) * np.linalg.norm(given) / (np.linalg.norm(design[:, :3] @ fitted[:3]) + 1e-300)
+    )
+    return _Onset(float(gain), spread * float(np.linalg.norm(solver[0])), float(share), spread)
 
 
 def responds(recording: Recording, channel: str) -> bool:

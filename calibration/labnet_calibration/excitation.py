@@ -39,7 +39,9 @@ class Exciter:
         self.ceilings: dict[tuple[str, Range], float] = {}  # safe shares of each side
         self._surveyed: set[tuple[str, str]] = set()
         self._rampless: set[str] = set()
-        self.actuated = [node for node, (low, high) in rig.ranges.items() if low < high]
+        self.actuated = [
+            n for n, (low, high) in rig.ranges.items() if low < high and n in campaign.excited
+        ]
 
     def shoot(self, plan: ShotPlan) -> Shot:
         self._index += 1

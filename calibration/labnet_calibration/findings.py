@@ -63,15 +63,20 @@ def sensor_report(fit: NodeFit, node: str) -> Report:
     return report
 
 
-def node_report(fit: NodeFit, node: str) -> Report:
+def node_report(fit: NodeFit, node: str, loop_holds_leak: bool) -> Report:
     report = _report(fit, ("nodes", node), node, ("gain", "leak", "bias"))
     readings, source = fit.readings[PROBE], fit.recording.source
     fitted = readings.values - fit.residuals[PROBE]
     points = readings.times, readings.values
     title = "Response" if source == node else f"Response to node {source}"
     report.charts = [Chart(title, "time (s)", "probe's reading", points, _lines(readings, fitted))]
-    if (node, "leak") not in fit.belief.names:
+    if loop_holds_leak:
         report.notes.append(f"Node {node}'s leak is part of its self-loop, which a run identifies.")
+    elif (node, "leak") not in fit.belief.names:
+        report.notes.append(
+            f"One probe cannot tell node {node}'s leak from its edges, so it is taken as 0. For a "
+            f'run to fit it, add {dotted("nodes", node, "leak")} = "?" under [calibration].'
+        )
     if source == node:
         _remark_on_gain(report, f"The actuator of node {node}", fit.belief[node, "gain"][0])
         _add_linearity(report, fit, node)

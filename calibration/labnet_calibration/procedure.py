@@ -112,7 +112,7 @@ class _Procedure:
         network, node, exciter = self._campaign.model, step.node, self._exciter
         source = source_for(network, node, exciter.actuated)
         if source is None:
-            reason = "it has no actuator, and no actuated parent that reaches it by one edge only"
+            reason = "no actuator can move it"
             return Report(notes=[f'The step "{step.name}" cannot drive node {node}: {reason}.'])
         if node not in self._fits:
             self._rig.move_probe(node)
@@ -124,7 +124,7 @@ class _Procedure:
             report = sensor_report(fit, node)
             exciter.gains[node] = report.values[step.keys[0]].value
             return report
-        report = node_report(fit, node)
+        report = node_report(fit, node, _loop_holds_leak(self._campaign, node))
         sources = (source_for(network, later.node, exciter.actuated) for later in self._waiting)
         exciter.survey(node, dict.fromkeys(filter(None, sources)))
         while exciter.blind:
@@ -144,13 +144,17 @@ class _Procedure:
         return report
 
 
+def _loop_holds_leak(campaign: Campaign, node: str) -> bool:
+    return NodeModel(campaign.model, node, node).loop_holds_leak
+
+
 def _record(campaign: Campaign, rig: Rig, reports: Mapping[Step, Report]) -> Calibration:
     """Typed values stand in place of measured ones, and what is left is assumed ideal."""
     values: dict[str, Measurement] = {}
     for step in reports:
         for key in step.keys:
             quantity = split_key(key)[-1]
-            in_loop = quantity == "leak" and not NodeModel.of(campaign.model, step.node).leaks
+            in_loop = quantity == "leak" and _loop_holds_leak(campaign, step.node)
             if quantity in IDEAL and not in_loop:
                 values[key] = Measurement(value=IDEAL[quantity], source="assumed")
     for report in reports.values():
@@ -175,7 +179,7 @@ def _record(campaign: Campaign, rig: Rig, reports: Mapping[Step, Report]) -> Cal
         "date": datetime.now().astimezone().replace(microsecond=0),
         "valid_days": settings.valid_days,
         "accuracy": settings.accuracy or 0.0,
-        "pulse": rig.width if campaign.experiment.excitation == "impulse" else None,
+        "pulse": rig.width if campaign.experiment.excitation != "step" else None,
         "notes": joined("alerts") + joined("notes"),
         "warnings": warnings,
         "correlations": [

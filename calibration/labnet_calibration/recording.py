@@ -1,11 +1,11 @@
 """Shots that drive one node, as flat arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from labnet.model.shot import Floats, Indices, Pulse, Shot
+from labnet.model.shot import Floats, Indices, Pulse, Shot, Trace
 
 MOST_SAMPLES = 1000  # of each shot; more would cost time and add little
 
@@ -34,6 +34,22 @@ class Recording:
         drives = [self._drive(shot) for shot in shots]
         self.area, self.start, self.width = np.array([(d.area, d.start, d.width) for d in drives]).T
         self.held = np.array([source in shot.inputs for shot in shots])
+
+    @property
+    def samples(self) -> int:
+        """In the longest trace."""
+        return max(len(trace.times) for shot in self.shots for trace in shot.traces.values())
+
+    def shortened(self, least: int) -> "Recording":
+        """With the first two thirds of each trace's samples, but at least so many."""
+        count = max(2 * self.samples // 3, least)
+
+        def cut(trace: Trace) -> Trace:
+            flags = {reason: at[at < count] for reason, at in trace.flags.items()}
+            return Trace(trace.times[:count], trace.values[:count], trace.aperture, flags)
+
+        shots = [replace(s, traces={c: cut(t) for c, t in s.traces.items()}) for s in self.shots]
+        return Recording(self.source, shots)
 
     def readings(self, channel: str) -> Readings:
         """The usable samples, less those at a drive's corners, where timing is not smooth."""

@@ -70,11 +70,11 @@ def plan_steps(campaign: Campaign) -> list[Step]:
     """Every step, with one visit of the probe to each node.
 
     Sinks come first, so that the probe has seen how far a pulse carries before a large one is fired
-    upstream. A node with no actuator comes last: it is driven through a calibrated parent.
+    upstream. A node with no actuator comes last: it is driven through one upstream.
     """
     network = campaign.model
     wired = {node for device in campaign.devices.values() for node in device.actuates}
-    actuated = wired if campaign.devices else {*network.nodes}
+    actuated = {node for node in campaign.excited if node in wired or not campaign.devices}
 
     def keys(table: str, nodes: Collection[str], *quantities: str) -> tuple[str, ...]:
         return tuple(dotted(table, node, name) for node in nodes for name in quantities)

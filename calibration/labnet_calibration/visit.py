@@ -8,6 +8,7 @@ import networkx as nx
 import numpy as np
 
 from labnet.campaign import Campaign
+from labnet.model.imperfections import IDEAL
 from labnet.model.network import Network
 from labnet.rig.rig import PROBE
 from labnet_calibration.diagnosis import Examiner, onset_gain
@@ -18,17 +19,22 @@ from labnet_calibration.recording import Recording
 
 _CHECKING_SHOTS = 12
 _FIRST_SHOTS = 18
+_LEAST_SAMPLES = 7  # of a shot, once it is cut short
 
 
 def source_for(network: Network, node: str, actuated: Collection[str]) -> str | None:
-    """The node itself if it has an actuator, or else a parent that reaches it by one edge only."""
-    if node in actuated:
-        return node
-    parents = [other for other in network.nodes if network.graph.has_edge(other, node)]
-    for parent in reversed(parents):
-        if parent in actuated and not nx.descendants(network.graph, parent) & {*parents}:
-            return parent
-    return None
+    """The node itself if it has an actuator, or else the nearest that can move it.
+
+    One whose drive comes by a single edge alone is best, as the model of that is exact.
+    """
+    layers = nx.bfs_layers(network.graph.reverse(copy=False), [node])
+    nearest = next(filter(None, ({*layer} & {*actuated} for layer in layers)), set())
+    upwards = [other for other in reversed(network.nodes) if other in nearest]
+    return min(upwards, key=lambda other: NodeModel(network, node, other).has_echo, default=None)
+
+
+def _unit_gain(source: str) -> Belief:
+    return Belief(((source, "gain"),), np.ones(1), np.zeros((1, 1)))
 
 
 class Visit:
@@ -77,23 +83,44 @@ class Visit:
         return recording
 
     def _fit(self, recording: Recording, channels: list[str]) -> NodeFit:
-        network, node, source = self._campaign.model, self._node, self._source
+        """An echo's series holds only for a while, so shorten the shots until the values stay."""
+        model = NodeModel(self._campaign.model, self._node, self._source)
+        fit = self._fit_once(model, recording, channels)
+        while model.has_echo:
+            longer, recording = fit, recording.shortened(_LEAST_SAMPLES)
+            fit = self._fit_once(model, recording, channels)
+            belief = fit.belief
+            moves = [
+                belief[name][0] - longer.belief[name][0] if name[1] in IDEAL else 0.0
+                for name in belief.names
+            ]
+            is_settled = np.all(np.square(moves) <= 4 * belief.covariance.diagonal())
+            if (is_settled and fit.misfit(PROBE) <= NOTABLE) or recording.samples <= _LEAST_SAMPLES:
+                # The last move is about as large as what the series may still miss.
+                widened = belief.covariance + np.diag(np.square(moves))
+                return replace(fit, belief=replace(belief, covariance=widened))
+        return fit
+
+    def _fit_once(self, model: NodeModel, recording: Recording, channels: list[str]) -> NodeFit:
+        node, source = self._node, self._source
         readings = {channel: recording.readings(channel) for channel in channels}
         probed, horizon = readings[PROBE].values, recording.end
         spans = {source: recording.area, node: probed}
-        models: tuple[NodeModel, ...] = (NodeModel.of(network, node, source),)
-        unknowns = models[0].unknowns(network, spans, horizon)
+        models: tuple[NodeModel, ...] = (model,)
+        unknowns = model.unknowns(spans, horizon)
         known = Belief((), np.zeros(0), np.zeros((0, 0)))
         if source == node:
             unknowns[node, "gain"] = (onset_gain(recording) or 1.0, 1.0)
+        elif model.has_echo:  # the source stands for the drive's integral, whatever its own course
+            known = _unit_gain(source)
         else:
-            parent = NodeModel.of(network, source)
+            parent = NodeModel(model.network, source, source)
             models = (parent, *models)
-            parent_unknowns = parent.unknowns(network, spans, horizon)
+            parent_unknowns = parent.unknowns(spans, horizon)
             if self._parent_fit:
                 known = self._parent_fit.belief.about([(source, "gain"), *parent_unknowns])
             else:  # the edge's terms take up the gain
-                known = Belief(((source, "gain"),), np.ones(1), np.zeros((1, 1)))
+                known = _unit_gain(source)
                 unknowns |= parent_unknowns
         if recording.held.any() and not recording.held.all():
             # An actuator's rise time makes its gain for a short pulse differ from that for a ramp.
@@ -109,7 +136,7 @@ class Visit:
             ]
             unknowns[node, "sensor gain"] = (float(np.polyfit(means[0], means[1], 1)[0]), 1.0)
         fit = fit_node(models, recording, readings, unknowns, known)
-        if models[-1].edges and fit.misfit(PROBE) > NOTABLE:
+        if model.edges and fit.misfit(PROBE) > NOTABLE:
             # What a dictionary cannot describe is the same in every shot, and does not average out.
             widened = replace(fit.belief, covariance=fit.belief.covariance * len(recording.shots))
             return replace(fit, belief=widened)

@@ -123,9 +123,13 @@ def _once_each(key: Path, names: list[str]) -> None:
 
 def _ends(edges: list[str], flows: list[str]) -> list[tuple[str, str]]:
     key = ("network", "edges")
+    counts = Counter(edges)
     for flow in flows:
         if len(set(split_edge(flow))) == 1:
             message = f'"{flow}" would move nothing. List a loss under network.edges instead.'
+            raise fault(("network", "flows"), message)
+        if counts[flow] > 1:
+            message = f'"{flow}" is listed more than once. List it once, as a flow or as an edge.'
             raise fault(("network", "flows"), message)
     if not edges:
         raise fault(key, 'there are no edges. List them, such as ["1 -> 2", "2 -> 3"].')

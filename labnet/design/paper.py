@@ -141,7 +141,7 @@ def _belief(progress: Progress, batch: Batch) -> Belief:
 def _has_slopes(progress: Progress, stage: Stage) -> bool:
     """Whether the shots set the slopes through which the stage's edges reach its derivative."""
     campaign = progress.campaign
-    is_set = campaign.experiment.excitation == "impulse" and {*stage.excited} <= {*progress.ranges}
+    is_set = campaign.experiment.excitation != "step" and {*stage.excited} <= {*progress.ranges}
     return stage.order > 1 and is_set and not departure(campaign.model)
 
 

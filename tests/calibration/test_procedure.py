@@ -154,4 +154,5 @@ def test_the_plan_needs_no_simulation_and_drives_a_sink_through_a_single_edge(ri
     assert names == ["rest", "node 2", "node 1", "sensor 3", "node 3"]
     shortcut = campaign.with_settings({"network.edges": ["1 -> 2", "2 -> 3", "1 -> 3"]}).model
     assert source_for(shortcut, "3", ["1", "2"]) == "2"
-    assert source_for(shortcut, "3", ["1"]) is None
+    assert source_for(shortcut, "3", ["1"]) == "1"
+    assert source_for(shortcut, "1", ["2"]) is None

@@ -16,19 +16,21 @@ from labnet.design.check.assessment import assess
 from labnet.design.check.findings import quoted
 from labnet.design.check.forecast import (
     add_information,
+    counted,
     covariance,
     effects_at,
     information_by_sensor,
     ranges_of,
     rehearse,
     responses,
+    variances_of,
 )
 from labnet.design.excitation import bounds, excited_nodes, excited_span
 from labnet.design.paper import short_pass
 from labnet.design.safety import horizon_fault, round_down, safe_draws
 from labnet.errors import InputError
 from labnet.identification.result import EdgeFunction, Result
-from labnet.model.formulas.algebra import Formula, apply, in_order, number
+from labnet.model.formulas.algebra import apply, number, substitute
 from labnet.model.formulas.expression import Expression
 from labnet.model.shot import Floats
 from labnet.structure.stages import stages
@@ -47,7 +49,10 @@ _WORTH_CHANGING = 0.85  # of the present error
 
 @dataclass(frozen=True)
 class Advice:
-    """Each error is the root mean square of some coefficients' standard errors."""
+    """Each error is the root mean square of some coefficients' standard errors.
+
+    A whole edge counts by its parameters, and a spline by its curve over the amplitude.
+    """
 
     forecast: Mapping[str, float]  # by edge
     error: float  # over all the edges
@@ -68,7 +73,7 @@ class Advice:
         """The advice as text, without its warnings."""
         noise = ", ".join(dict.fromkeys(f"{level:.2g}" for level in self.noise.values()))
         width = max(map(len, [*self.forecast, "all edges"]))
-        lines = [f"Forecast of the coefficients' errors, at noise {noise} ({self.noise_source}):"]
+        lines = [f"Forecast of the errors, at noise {noise} ({self.noise_source}):"]
         for name, error in [*self.forecast.items(), ("all edges", self.error)]:
             lines.append(f"  {name:<{width}}  {error:.2g}")
         if self.error_at_horizon == self.error:
@@ -103,6 +108,8 @@ def advise(
     levels_of_noise, source = _noise(campaign, result, noise)
     campaign = campaign.without_simulation()
     values, warnings = _assumed_values(campaign, result)
+    if campaign.calibration.unknown():
+        warnings.append('The forecast takes each "?" as known, so the true errors will be larger.')
     belief = Belief.certain(campaign, campaign.experiment.pulse, values, levels_of_noise)
     fault = horizon_fault(belief, _boxes(campaign))
     # The paper's few lucky draws make its error vary from seed to seed; the adaptive one's hardly.
@@ -119,7 +126,7 @@ def advise(
     sensor = min(with_sensor, key=with_sensor.__getitem__, default=None)
     interval, gain = _best_interval(belief)
     return Advice(
-        forecast={edge: math.sqrt(variances[at].mean()) for edge, at in network.slices.items()},
+        forecast={edge.name: _rms(variances[counted(network, edge)]) for edge in network.edges},
         error=error,
         noise={node: levels_of_noise[node] for node in network.measured},
         noise_source=source,
@@ -142,7 +149,7 @@ def _shots_to_target(campaign: Campaign, variance_of_one_shot: float) -> int | N
 
 def _assumed_values(campaign: Campaign, result: Result | None) -> tuple[Floats, list[str]]:
     network, edges = campaign.model, campaign.guess()
-    if result and result.network.labels == network.labels:
+    if result and result.network.labels == network.labels and not network.splines:  # knots differ
         return result.values, []
     if result:  # of other dictionaries or another graph: take the edges that the two share
         edges |= {name: _function(edge) for name, edge in result.edges.items()}
@@ -154,24 +161,17 @@ def _assumed_values(campaign: Campaign, result: Result | None) -> tuple[Floats, 
         )
     values, exact = project(campaign, {name: edges[name] for name in network.slices})
     inexact = "The dictionaries cannot express every assumed edge: the forecast uses the nearest."
-    return values, [] if exact else [inexact]
+    return values, [] if exact or network.splines else [inexact]
 
 
 def _function(edge: EdgeFunction) -> Expression:
     """An identified edge as one expression, with the parameters' values written in."""
-    parameters = edge.result.network.parameters_in(edge.result.values)
-    total = number(0)
-    for term, found in zip(edge.edge.terms, edge.terms.values(), strict=True):
-        total = apply("add", total, apply("multiply", number(found.value), term.formula))
-    built: dict[Formula, Formula] = {}
-    for part in in_order([total]):
-        leaf = number(parameters[part.name]) if part.name in parameters else part
-        built[part] = (
-            apply(part.operation, *map(built.__getitem__, part.arguments))
-            if part.arguments
-            else leaf
-        )
-    return Expression(str(edge), built[total])
+    network, values = edge.result.network, edge.result.values
+    total, weights = number(0), values[network.slices[edge.edge.name]].tolist()
+    for term, weight in zip(edge.edge.terms, weights, strict=True):
+        total = apply("add", total, apply("multiply", number(weight), term.formula))
+    numbers = {name: number(value) for name, value in network.parameters_in(values).items()}
+    return Expression(str(edge), substitute(total, numbers))
 
 
 def _noise(
@@ -208,7 +208,7 @@ def _variances(belief: Belief, seed: int) -> dict[str, Floats]:
     known = _information(belief, levels)
 
     def variances(more: Floats | float) -> Floats:
-        return np.diag(covariance(campaign, asked / shots * (known + more))).copy()
+        return variances_of(belief, asked / shots * (known + more))
 
     hidden = [node for node in network.nodes if node not in network.measured]
     extras = information_by_sensor(belief, levels, hidden) if hidden else ()
@@ -223,7 +223,12 @@ def _information(belief: Belief, levels: Floats) -> Floats:
 
 
 def _error(campaign: Campaign, variances: Floats) -> float:
-    return math.sqrt(variances[: campaign.model.coefficient_count].mean())
+    network = campaign.model
+    return _rms(variances[np.unique(np.concatenate([counted(network, e) for e in network.edges]))])
+
+
+def _rms(variances: Floats) -> float:
+    return math.sqrt(variances.sum() / max(len(variances), 1))
 
 
 def _best_interval(belief: Belief) -> tuple[float, float]:
@@ -268,7 +273,7 @@ def _quick_error(belief: Belief) -> tuple[float, bool]:
     known = _information(belief, levels)
     if design_name(campaign) == "adaptive" and len(levels):
         known = _reweighted(belief, levels, known)
-    error = _error(campaign, np.diag(covariance(campaign, known)))
+    error = _error(campaign, variances_of(belief, known))
     return error, bool(suits) and not horizon_fault(belief, boxes)
 
 

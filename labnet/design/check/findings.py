@@ -110,7 +110,7 @@ def _term_findings(campaign: Campaign, edge: Edge, reach: Reach) -> Iterator[Fin
     planned, (low, high) = bool(campaign.experiment.shots), reach.span
     span = f'{low:g} to {high:g}, the range over which node "{edge.tail}" is excited'
     limit = campaign.limit(edge.tail)
-    if planned and campaign.experiment.excitation == "impulse":
+    if planned and campaign.experiment.excitation != "step":
         x = np.linspace(low, high, 99)
         for term in formulas:
             if not term.parameters and not np.isfinite(term(x[1:-1])).all():

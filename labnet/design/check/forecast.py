@@ -8,9 +8,11 @@ import numpy as np
 from labnet.campaign import Campaign
 from labnet.design import design_for
 from labnet.design.belief import Belief
-from labnet.design.learning import covariance_root, levels_of, prior_scales
+from labnet.design.learning import covariance_root, levels_of, prior_scales, smoothness
 from labnet.design.protocol import Progress
 from labnet.identification.result import Result
+from labnet.model.network import Edge, Network
+from labnet.model.reported import POINTS
 from labnet.model.shot import Floats, Indices, Pulse, Range, Shot, Trace
 
 _NO_PRIOR = 1e6  # only keeps the information invertible
@@ -24,8 +26,30 @@ def ranges_of(campaign: Campaign) -> dict[str, Range]:
 
 def covariance(campaign: Campaign, known: Floats) -> Floats:
     """The inverse of an information matrix: huge, but finite, where that is singular."""
-    root = covariance_root(known, prior_scales(campaign, _NO_PRIOR))
+    root = covariance_root(known + smoothness(campaign), prior_scales(campaign, _NO_PRIOR))
     return root @ root.T
+
+
+def counted(network: Network, edge: Edge) -> Indices:
+    """The values whose errors stand for an edge. For a spline, one stands for the whole curve."""
+    columns = network.columns_of(edge)
+    if edge.is_whole:
+        return columns[network.free[columns]]
+    return columns[: 1 if edge.spline else len(edge.terms)]
+
+
+def variances_of(belief: Belief, known: Floats) -> Floats:
+    """Each value's, but for an edge with a spline: there, the curve's mean over the amplitude."""
+    campaign, network = belief.campaign, belief.campaign.model
+    spread = covariance(campaign, known)
+    variances = spread.diagonal().copy()
+    for edge in network.edges:
+        if edge.spline:
+            states = edge.sample({node: campaign.span(node) for node in edge.inputs}, POINTS)
+            slopes = np.nan_to_num(network.flow_slopes(edge, belief.values, states))
+            own = spread[np.ix_(at := network.columns_of(edge), at)]
+            variances[network.slices[edge.name]] = np.sum(slopes * (own @ slopes)) / POINTS
+    return variances
 
 
 def responses(belief: Belief, levels: Floats, sensors: Sequence[str]) -> dict[str, Indices]:

@@ -29,6 +29,9 @@ def diagram(network: Network) -> str:
         if edge.is_loop:
             y1 -= _HEIGHT / 2
             path = f"M{x1 - 7} {y1}c-18 -{_LOOP} 32 -{_LOOP} 14 0"
+        elif x2 <= x1:  # it closes a cycle, and runs against the layers, so it bows below them
+            y1, y2, low = y1 + _HEIGHT / 2, y2 + _HEIGHT / 2, max(y1, y2) + _HEIGHT / 2 + _LOOP
+            path = f"M{x1 - 5} {y1}C{x1 - 5} {low} {x2 + 5} {low} {x2 + 5} {y2}"
         else:
             x1, x2 = x1 + width / 2, x2 - width / 2
             between = [(x, y) for x, y in centres.values() if x1 < x < x2]
@@ -36,7 +39,11 @@ def diagram(network: Network) -> str:
             blocked = any(abs(y1 + (y2 - y1) * (x - x1) / (x2 - x1) - y) < 24 for x, y in between)
             bow = math.copysign(_ROW, y1 + y2) * blocked
             path = f"M{x1} {y1}Q{(x1 + x2) / 2} {(y1 + y2) / 2 + bow} {x2} {y2}"
-        parts.append(f'<path class="edge" d="{path}" marker-end="url(#tip)"/>')
+        dashes = ' stroke-dasharray="7 3"' * edge.is_flow
+        parts.append(
+            f'<path class="edge" d="{path}"{dashes} marker-end="url(#tip)">'
+            f"<title>{escape(edge.name)}{', a flow' * edge.is_flow}</title></path>"
+        )
     for node, (x, y) in centres.items():
         parts.append(
             f'<g class="{"measured" if node in network.measured else "hidden"}">'

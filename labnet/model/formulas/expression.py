@@ -32,12 +32,7 @@ _UNARY = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "atan", "asinh", "exp", "
 RESERVED = (*_UNARY, "sqrt", "max", "min", *_ALIASES)  # no parameter may have these names
 FUNCTIONS = (*RESERVED, "sign", "log10", "signed_sqrt")
 _NODE = re.compile(r"""(?<!\w)[xX]\s*\[\s*(?:'([^']*)'|"([^"]*)"|([^][]*?))\s*\]""")
-# Spellings that people write and Python does not read, and how to mend each.
-_HABITS = {
-    r"(?<![\w.])([\d.]+(?:[eE][-+]?\d+)?+|\))\s*(?=[^\W\d]|\()": r"\1*",
-    r"(?<=\))\s*(?=[\w(])": "*",
-    r"\|([^|]+)\|": r"abs(\1)",
-}
+_TOKEN = re.compile(r"[xX]\s*\[[^]]*\]|[\d.]+(?:[eE][-+]?\d+)?|\w+|\S")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "^": "**", "π": "pi"})
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789")
 
@@ -132,9 +127,7 @@ def _parse(text: str, parameters: frozenset[str]) -> Expression:
         reason = str(error)
     except (SyntaxError, RecursionError, MemoryError):
         reason = 'it is not a formula. Write it like "2*x^2" or "sin(5*x)", with * for products.'
-        mended = text
-        for habit, spelling in _HABITS.items():
-            mended = re.sub(habit, spelling, mended)
+        mended = _with_products(re.sub(r"\|([^|]+)\|", r" abs(\1)", text).strip())
         with suppress(
             InputError, SyntaxError, RecursionError, MemoryError, ArithmeticError, ValueError
         ):
@@ -143,6 +136,20 @@ def _parse(text: str, parameters: frozenset[str]) -> Expression:
     except (ArithmeticError, ValueError):
         reason = "a number in it is too large or not defined. Use finite numbers under 1e308."
     raise InputError(f'Cannot read the expression "{shown}": {reason}')
+
+
+def _with_products(text: str) -> str:
+    """The text with the * that people leave out, as in 2x and k(1 - x)."""
+    parts, end, is_factor = [], 0, False
+    for token in _TOKEN.finditer(text):
+        word = token[0]
+        is_word = word[0].isalpha() or word[0] in "0123456789._"
+        parts += [
+            "*" if is_factor and (is_word or word == "(") else text[end : token.start()],
+            word,
+        ]
+        end, is_factor = token.end(), word == ")" or (is_word and word.lower() not in FUNCTIONS)
+    return "".join(parts)
 
 
 def _formula(text: str, parameters: frozenset[str]) -> Formula:
@@ -188,6 +195,8 @@ def _convert(node: ast.expr, parameters: Mapping[str, Formula], depth: int) -> F
             raise SyntaxError
         case ast.Call(func=ast.Name(id=name), keywords=[]):
             if name.lower() not in FUNCTIONS:
+                if name in ("x", *parameters):  # k(1 - x)
+                    raise SyntaxError
                 raise InputError(f'"{name}" is no known function. {did_you_mean(name, FUNCTIONS)}')
             return _call(name.lower(), [inner(argument) for argument in node.args])
     raise InputError(
