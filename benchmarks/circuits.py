@@ -40,10 +40,11 @@ CIRCUITS = {
     },
     "transistors": {
         # A push-pull follower with its crossover, a differential pair, and a JFET as a limiter.
+        # R3 balances the pair's base currents, since an edge must be 0 at 0.
         "1 -> 2": "VP p 0 12; VN n 0 -12; Q1 p in e npn; Q2 n in e pnp; R1 e sum 680k; "
         "R2 in sum 3.3meg",
-        "2 -> 3": "VP p 0 5; IT t 0 4u; R1 in b 47k; R2 b 0 3.3k; Q1 c1 b t npn; Q2 c2 0 t npn; "
-        "V1 p c1 0; V2 p c2 0; F1 0 sum V1 0.5; F2 sum 0 V2 0.5",
+        "2 -> 3": "VP p 0 5; IT t 0 4u; R1 in b 47k; R2 b 0 3.3k; Q1 c1 b t npn; "
+        "Q2 c2 r t npn; R3 r 0 3.0835k; V1 p c1 0; V2 p c2 0; F1 0 sum V1 0.5; F2 sum 0 V2 0.5",
         "3 -> 4": "R1 in d 1k; J1 d 0 0 jfet; R2 d sum 470k; R3 in sum 2.2meg",
     },
     "leaky-diamond": {
