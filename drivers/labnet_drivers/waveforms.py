@@ -27,6 +27,15 @@ def as_pulses(played: Mapping[int, HeldInput]) -> dict[int, Pulse]:
     return pulses
 
 
+def cut_at(waveform: HeldInput, time: float) -> HeldInput:
+    """What has been played if the output is zeroed at this time."""
+    if time >= waveform.times[-1]:
+        return waveform
+    reached = np.count_nonzero(waveform.times < time)
+    times, levels = waveform.times[:reached], waveform.levels[:reached]
+    return HeldInput(np.append(times, time), np.append(levels, 0.0), waveform.jitter)
+
+
 def require_playable(
     waveforms: Mapping[int, HeldInput], reach: Mapping[int, Range], limits: WaveformLimits
 ) -> None:
@@ -48,6 +57,6 @@ def _need(waveform: HeldInput, reach: Range, limits: WaveformLimits) -> str:
         return f"times from 0 to {limits.longest:g} s"
     if np.diff(times).min() * _ROUNDING < limits.shortest:
         return f"times that rise by at least {limits.shortest:g} s"
-    if not ((low * _ROUNDING <= levels) & (levels <= high * _ROUNDING)).all():
+    if not (np.isfinite(levels) & (low * _ROUNDING <= levels) & (levels <= high * _ROUNDING)).all():
         return f"levels from {low:g} to {high:g}"
     return ""

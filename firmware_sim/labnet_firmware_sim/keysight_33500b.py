@@ -1,4 +1,4 @@
-"""A Keysight 33522B generator: pulses, bursts and DC, into the load that its table states."""
+"""A Keysight 33522B generator: pulses, arbitrary waveforms and DC, into the load of its table."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +10,7 @@ _SOURCE_OHMS = 50.0
 _PEAK, _LEAST_SWING = 10.0, 0.002  # volts into an open circuit
 _LEAST_WIDTH = 16e-9
 _TRIGGER_WIDTH = 2e-6
+_FULL_SCALE = 32767
 
 
 class Keysight33500BEmulator(ScpiEmulator):
@@ -29,11 +30,19 @@ class Keysight33500BEmulator(ScpiEmulator):
         setting("trigger out", "OUTPut:TRIGger[:STATe]", Switch(), False)
         setting("out slope", "OUTPut:TRIGger:SLOPe", slope, "POS")
         setting("out source", "OUTPut:TRIGger:SOURce", Words("CH1", "CH2"), "CH1")
-        shapes = Words("SINusoid", "SQUare", "RAMP", "PULSe", "DC")
+        shapes = Words("SINusoid", "SQUare", "RAMP", "PULSe", "ARBitrary", "DC")
         setting("function", f"{source}FUNCtion", shapes, "SIN")
         setting("period", f"{pulse}PERiod", Number(1 / 30e6, 1e6, clamps=True), 1e-3)
         setting("width", f"{pulse}WIDTh", Number(_LEAST_WIDTH, 1e6, 1e-10, clamps=True), 1e-4)
         setting("hold", f"{pulse}HOLD", Words("WIDTh"), "WIDT")
+        table = "[SOURce#:]FUNCtion:ARBitrary"
+        setting("rate", f"{table}:SRATe", Number(1e-6, 250e6, clamps=True), 40e3)
+        setting("filter", f"{table}:FILTer", Words("NORMal", "STEP", "OFF"), "STEP")
+        self.command(table, self._select, 1)
+        self.command(f"{table}:PTPeak", self._set_swing, 1)
+        self.command(f"{table}:PTPeak?", self._tell_swing)
+        self.command(f"{source}DATA:VOLatile:CLEar", self._clear)
+        self.command(f"{source}DATA:ARBitrary:DAC", self._store, 9, 65_537)
         setting("burst", f"{burst}STATe", Switch(), False)
         setting("mode", f"{burst}MODE", Words("TRIGgered", "GATed"), "TRIG")
         setting("cycles", f"{burst}NCYCles", Number(1, 100_000_000, clamps=True), 1)
@@ -55,6 +64,8 @@ class Keysight33500BEmulator(ScpiEmulator):
     def reset(self) -> None:
         super().reset()
         self._levels = dict.fromkeys((1, 2), (-0.1, 0.1))  # low and high, into an open circuit
+        self._stored: dict[tuple[int, str], list[int]] = {}
+        self._tables = {1: [0], 2: [0]}
         self._abort()
 
     def changed(self, name: str, channel: int) -> None:
@@ -84,6 +95,34 @@ class Keysight33500BEmulator(ScpiEmulator):
                 self._start(n)
         self.resume()
 
+    def _clear(self, n: int, _: list[str]) -> None:
+        self._stored = {key: table for key, table in self._stored.items() if key[0] != n}
+        self._tables[n] = [0]
+
+    def _store(self, n: int, parameters: list[str]) -> None:
+        name, code = parameters[0].upper(), Number(-_FULL_SCALE, _FULL_SCALE)
+        if (n, name) in self._stored:
+            raise ScpiError(-221, "specified arb waveform already exists")
+        codes = {text: round(code.parse(text, None, self.report)) for text in set(parameters[1:])}
+        self._stored[n, name] = [codes[text] for text in parameters[1:]]
+
+    def _select(self, n: int, parameters: list[str]) -> None:
+        if (n, parameters[0].upper()) not in self._stored:
+            raise ScpiError(-224)
+        self._tables[n] = self._stored[n, parameters[0].upper()]
+        self._drive(n)
+
+    def _set_swing(self, n: int, parameters: list[str]) -> None:
+        share, middle = _share(self.get("load", n)), sum(self._levels[n]) / 2
+        allowed = Number(_LEAST_SWING * share, 2 * (_PEAK - abs(middle)) * share, clamps=True)
+        half = allowed.parse(parameters[0], None, self.report) / share / 2
+        self._levels[n] = middle - half, middle + half
+        self._drive(n)
+
+    def _tell_swing(self, n: int, _: list[str]) -> str:
+        low, high = self._levels[n]
+        return self.show((high - low) * _share(self.get("load", n)))
+
     def _initiate(self, n: int, _: list[str]) -> None:
         if self.get("continuous", n) or n in self._initiated or n in self._cancel:
             raise ScpiError(-213)
@@ -100,8 +139,12 @@ class Keysight33500BEmulator(ScpiEmulator):
             self._start(n)
 
     def _bursts(self, n: int) -> bool:
-        mode = [self.get(name, n) for name in ("burst", "mode", "function")]
-        return mode == [True, "TRIG", "PULS"] and self.get("source", n) in ("BUS", "EXT")
+        is_triggered = self.get("burst", n) and self.get("mode", n) == "TRIG"
+        return (
+            is_triggered
+            and self.get("function", n) in ("PULS", "ARB")
+            and self.get("source", n) in ("BUS", "EXT")
+        )
 
     def _waiting_for(self, source: str) -> list[int]:
         idle = [n for n in (1, 2) if self._bursts(n) and n not in self._cancel]
@@ -111,20 +154,21 @@ class Keysight33500BEmulator(ScpiEmulator):
     def _start(self, n: int) -> None:
         self._initiated.discard(n)
         start = self.pins.now() + self.get("delay", n)
-        period, width, cycles = (self.get(name, n) for name in ("period", "width", "cycles"))
+        (period, changes), cycles = self._cycle(n), self.get("cycles", n)
         self._ends[n] = start + cycles * period
 
         def edge(number: int) -> None:
             self._cancel.pop(n, None)
-            self._pulsing[n] = number % 2 == 0 and number < 2 * cycles
+            last = cycles * len(changes)
+            self._shapes[n] = changes[number % len(changes)][1] if number < last else None
             self._drive(n)
             if number == 0 and self.get("trigger out") and self.get("out source") == f"CH{n}":
                 rising = self.get("out slope") == "POS"
                 self.pins.set_trigger(rising)
                 self.pins.at(start + _TRIGGER_WIDTH, partial(self.pins.set_trigger, not rising))
-            if number < 2 * cycles:
-                cycle, falling = divmod(number + 1, 2)
-                then = start + cycle * period + falling * width
+            if number < last:
+                cycle, change = divmod(number + 1, len(changes))
+                then = start + cycle * period + changes[change][0]
                 self._cancel[n] = self.pins.at(then, partial(edge, number + 1))
 
         if start > self.pins.now():
@@ -132,12 +176,20 @@ class Keysight33500BEmulator(ScpiEmulator):
         else:
             edge(0)
 
+    def _cycle(self, n: int) -> tuple[float, list[tuple[float, float]]]:
+        """A cycle's length, and when it changes to what share of the swing."""
+        if self.get("function", n) == "PULS":
+            return self.get("period", n), [(0.0, 0.5), (self.get("width", n), -0.5)]
+        table, rate = self._tables[n], self.get("rate", n)
+        starts = [at for at in range(len(table)) if not at or table[at] != table[at - 1]]
+        return len(table) / rate, [(at / rate, table[at] / _FULL_SCALE / 2) for at in starts]
+
     def _abort(self) -> None:
         while self._cancel:
             self._cancel.popitem()[1]()
         self._initiated: set[int] = set()  # the channels that take one trigger
         self._ends: dict[int, float] = {}
-        self._pulsing = {1: False, 2: False}
+        self._shapes: dict[int, float | None] = {1: None, 2: None}  # None between bursts
         for n in (1, 2):
             self._drive(n)
 
@@ -147,7 +199,10 @@ class Keysight33500BEmulator(ScpiEmulator):
         swing, offset = float(f"{high - low:.3e}"), float(f"{(high + low) / 2:.3e}")
         shape = 0.0
         if self._bursts(n):
-            shape = 0.5 if self._pulsing[n] else -0.5
+            resting = (
+                -0.5 if self.get("function", n) == "PULS" else self._tables[n][0] / _FULL_SCALE / 2
+            )
+            shape = resting if (playing := self._shapes[n]) is None else playing
         elif self.get("function", n) == "PULS":
             shape = self.get("width", n) / self.get("period", n) - 0.5
         if self.get("polarity", n) == "INV":  # about the offset, not about zero

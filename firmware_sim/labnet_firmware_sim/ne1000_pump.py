@@ -46,7 +46,7 @@ class Pump:
         self.power_cycle()
 
     def power_cycle(self) -> None:
-        was_running = self.status in "IW"
+        was_running = self.status in "IWT"
         self._cancel_timeout()
         self._halt("S")
         self._selected = 0
@@ -85,7 +85,7 @@ class Pump:
         return self.phases[self._selected]
 
     def _change(self, allowed: bool = True) -> None:
-        if self.status in "IW":
+        if self.status in "IWT":
             raise _Error("NA")
         if not allowed:
             raise _Error("OOR")
@@ -127,7 +127,8 @@ class Pump:
     def _on_fun(self, text: str) -> str | None:
         if not text:
             return self._phase.function
-        self._change(text in ("RAT", "STP"))
+        # A pause is in whole seconds up to 99, or in tenths up to 9.9.
+        self._change(text in ("RAT", "STP") or bool(re.fullmatch(r"PAS([1-9]\d?|\d\.\d)", text)))
         self._phase.function = text
         return None
 
@@ -170,13 +171,15 @@ class Pump:
         return f"I{infused}W{withdrawn}{self.unit}"
 
     def _on_run(self, _: str) -> None:
-        if self.status == "P":
+        if self.status == "P" and self._phase.function != "RAT":
+            self._begin(self._selected)
+        elif self.status == "P":
             self._turn()
         elif self.status == "S":
             self._begin(0)
 
     def _on_stp(self, _: str) -> None:
-        self._halt("P" if self.status in "IW" else "S")
+        self._halt("P" if self.status in "IWT" else "S")
 
     def _begin(self, index: int) -> None:
         self._halt("S")
@@ -185,6 +188,10 @@ class Pump:
             self._selected = index
             self._left = self._phase.volume * _ML[self.unit] or math.inf
             self._turn()
+        elif index < len(self.phases) and self.phases[index].function.startswith("PAS"):
+            self._selected, self.status = index, "T"
+            end = self._pins.now() + float(self._phase.function[3:])
+            self._cancel_phase = self._pins.at(end, lambda: self._begin(index + 1))
 
     def _turn(self) -> None:
         phase = self._phase

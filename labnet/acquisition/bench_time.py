@@ -4,7 +4,10 @@ import math
 import time
 
 from labnet.acquisition.job import Job
+from labnet.model.shot import Shot, ShotPlan
 from labnet.rig.rig import Rig
+
+_DIGITS = 12  # a sample's time is kept to a picosecond
 
 
 class BenchTime:
@@ -18,7 +21,7 @@ class BenchTime:
         campaign = job.campaign
         is_instant = campaign.simulation is not None and not campaign.simulation.realtime
         self._is_nominal = rig.kind == "simulated" and is_instant
-        self._nominal = rig.width + campaign.require_experiment().horizon
+        self._width, self._sampling = rig.width, campaign.require_experiment()
         self._allowed = (job.has_goals and campaign.experiment.max_time) or math.inf
         self._clock, self._spent, self._shots = rig.clock, spent, shots
         self._wall_spent, self._wall_shots = 0.0, 0
@@ -27,9 +30,10 @@ class BenchTime:
     def restart(self) -> None:
         self._mark, self._wall_mark = self._clock.now(), time.monotonic()
 
-    def spend(self) -> float:
+    def spend(self, shot: Shot) -> float:
         """Charge one shot, with all that happened since the last, and return its seconds."""
-        seconds = self._nominal if self._is_nominal else self._clock.now() - self._mark
+        nominal = self._width + max(float(trace.times[-1]) for trace in shot.traces.values())
+        seconds = round(nominal, _DIGITS) if self._is_nominal else self._clock.now() - self._mark
         self._spent += seconds
         self._shots += 1
         self._wall_spent += time.monotonic() - self._wall_mark
@@ -37,8 +41,12 @@ class BenchTime:
         self.restart()
         return seconds
 
-    def allows_a_shot(self) -> bool:
-        return self._affordable(0.0 if self._is_nominal else self._clock.now() - self._mark) >= 1
+    def allows_a_shot(self, plan: ShotPlan | None) -> bool:
+        waited = 0.0 if self._is_nominal else self._clock.now() - self._mark
+        if plan and plan.interval:  # it may be much longer than the usual shot so far
+            length = self._width + plan.interval * (self._sampling.samples - 1)
+            return self._spent + waited + length <= self._allowed
+        return self._affordable(waited) >= 1
 
     def left(self, shots: int) -> float:
         """The wall-clock seconds that so many more shots should take."""

@@ -72,6 +72,8 @@ class DriftWatch:
 
     def see(self, shot: Shot) -> None:
         """Consider a shot of the design as a baseline."""
+        if shot.inputs and (shot.pulses or any(len(u.times) > 2 for u in shot.inputs.values())):
+            return  # a driven shot magnifies the actuators' scatter, and may be ended early
         for node, size in _commands(shot).items():
             place = node, size > sum(self._campaign.amplitude(node)) / 2
             held = self._baselines.get(place, [])

@@ -1,16 +1,20 @@
 """Shots that a script chooses, and the checks that every plan passes before it is stored."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from labnet.campaign import Campaign
 from labnet.design import Progress
+from labnet.design.expectation import expect, planned_shot
 from labnet.errors import InputError, did_you_mean
 from labnet.identification.result import Result
 from labnet.model.shot import Range, ShotPlan
-from labnet.simulate.forward import propagate
+from labnet.model.waveform import Schedule
+from labnet.rig.driven.playing import require_waveform
+from labnet.simulate.dynamics import Dynamics
 from labnet.storage.schema import decode_plan, encode_plan
 
 _BATCH = 10  # so that later shots are checked against what the earlier ones showed
@@ -43,11 +47,12 @@ def checked_plans(
         except (AttributeError, TypeError, ValueError, OverflowError):
             raise InputError(
                 f"Shot {number} is not a plan: {given!r:.80}. Give numbers by node, as in "
-                'ShotPlan(impulses={"1": 0.5}).'
+                'ShotPlan(impulses={"1": 0.5}, waveforms={"2": [(0, 0.3), (1.5, 0)]}).'
             ) from None
         stepped = campaign.experiment.excitation == "step"
         commands, others = (plan.steps, plan.impulses) if stepped else (plan.impulses, plan.steps)
-        if others:
+        _check_driving(plan, number, campaign, ranges)
+        if others and campaign.experiment.excitation != "balanced":
             raise InputError(
                 f"Shot {number} has {'impulses' if stepped else 'steps'}, but the campaign's "
                 f'excitation is "{campaign.experiment.excitation}". Change one of the two.',
@@ -69,32 +74,54 @@ def checked_plans(
     return checked
 
 
+def _check_driving(plan: ShotPlan, number: int, campaign: Campaign, wired: Collection[str]) -> None:
+    longest = campaign.experiment.interval or math.inf
+    if plan.interval is not None and not 0 < plan.interval <= longest * (1 + 1e-9):
+        raise InputError(
+            f"Shot {number} has an interval of {plan.interval:g} s. Give a positive one of at most "
+            f"experiment.interval, which is {longest:g} s.",
+            key="experiment.interval",
+        )
+    for node, band in plan.bands.items():
+        if node not in campaign.model.measured or not all(low <= high for low, high in band):
+            raise InputError(
+                f'Shot {number} has a band for "{node}". Give one only for a measured node, as '
+                "(low, high) pairs."
+            )
+    if both := plan.steps.keys() & plan.waveforms.keys():
+        raise InputError(f'Shot {number} gives "{min(both)}" a step and a waveform. Keep one.')
+    is_balanced = campaign.experiment.excitation == "balanced"
+    for node, pairs in (plan.held if is_balanced else plan.waveforms).items():
+        if node not in wired:
+            hint = did_you_mean(node, wired)
+            raise InputError(f'Shot {number} drives "{node}", which has no actuator. {hint}')
+        try:
+            require_waveform(node, pairs)
+        except InputError as error:
+            raise InputError(f"Shot {number}: {error}") from None
+        low, high = campaign.drive(node)
+        for _, level in pairs:
+            if level and not low - 1e-9 * abs(low) <= level <= high + 1e-9 * abs(high):
+                raise InputError(
+                    f'Shot {number} holds {level:g} at node "{node}", outside {low:g} to '
+                    f"{high:g}. Keep to experiment.drive, or widen it.",
+                    key="experiment.drive",
+                )
+
+
 def require_within_limits(
     plans: Sequence[ShotPlan], first: int, campaign: Campaign, estimate: Result, width: float
 ) -> None:
     """Refuse a shot that, by what is known so far, surely takes a node past its limit."""
     network = campaign.model
-    times = np.linspace(0, campaign.require_experiment().horizon, 33)
+    sampling = campaign.require_experiment()
     known = np.isfinite(np.diag(estimate.covariance))
     covariance = estimate.covariance[np.ix_(known, known)]
     for number, plan in enumerate(plans, first + 1):
-        impulses, steps = (
-            np.array([[commands.get(node, 0.0) for node in network.nodes]])
-            for commands in (plan.impulses, plan.steps)
-        )
-        response = propagate(
-            network,
-            estimate.values,
-            times,
-            impulses=impulses,
-            steps=steps,
-            width=width,
-            sensitivities=True,
-        )
-        assert response.sensitivities is not None
-        for node, x, slopes in zip(
-            network.nodes, response.states[0], response.sensitivities[0], strict=True
-        ):
+        times = np.linspace(0, (plan.interval or sampling.interval) * (sampling.samples - 1), 33)
+        schedule = Schedule.of([planned_shot(plan, width)], network.nodes)
+        [states], [moves] = expect(Dynamics.of(network), estimate.values, schedule, times)
+        for node, x, slopes in zip(network.nodes, states, moves, strict=True):
             if (limit := campaign.limits.get(node)) is None:
                 continue
             with np.errstate(all="ignore"):

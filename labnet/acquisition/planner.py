@@ -1,19 +1,20 @@
 """Asks the design for its next batch, from nothing but the committed shots."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 
 from labnet.acquisition.job import Job
 from labnet.acquisition.own_shots import checked_plans, require_within_limits
 from labnet.acquisition.quick_fit import QuickFit
-from labnet.design import Progress
+from labnet.design import Progress, design_name
 from labnet.errors import FitError, InputError
 from labnet.identification.curves import largest_error
 from labnet.identification.fit import fit
 from labnet.identification.result import Result
-from labnet.model.shot import Floats, Range, ShotPlan
+from labnet.model.shot import Floats, ShotPlan
+from labnet.rig.rig import Rig
 from labnet.storage.run import Run
 
 _COARSE = 3.0
@@ -35,16 +36,17 @@ class Planner:
         self,
         job: Job,
         run: Run,
-        ranges: Mapping[str, Range],
-        width: float,
+        rig: Rig,
         publish: Callable[[Result], None],
     ) -> None:
         self._job, self._run, self._publish = job, run, publish
-        self._ranges = {node: ranges[node] for node in ranges if node in job.campaign.excited}
-        self._width = width
+        self._ranges = {n: span for n, span in rig.ranges.items() if n in job.campaign.excited}
+        self._width, self._resolutions = rig.width, rig.resolutions
+        self._shortest_interval = rig.shortest_interval
+        self._drives = {node: rig.drives[node] for node in self._ranges}
         self._campaign = job.campaign.without_simulation()
         experiment = job.campaign.experiment
-        needs_all = job.origin or experiment.design != "paper" or experiment.target
+        needs_all = job.origin or design_name(job.campaign) != "paper" or experiment.target
         most = math.inf if needs_all else max(_PLENTY, 10 * job.campaign.model.size)
         self._quick_fit = QuickFit(run, job.campaign, job.calibration, most)
 
@@ -71,6 +73,9 @@ class Planner:
             cache(self._run.shots),
             estimate if fired else lambda: None,
             batch.warnings.append,
+            dict(self._drives),
+            dict(self._resolutions),
+            self._shortest_interval,
         )
         asked = list(job.design.next_batch(progress) or ())
         batch.plans = checked_plans(asked, fired, campaign, self._ranges)

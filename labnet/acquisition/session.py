@@ -115,7 +115,8 @@ class Session:
             )
         ageing = job.calibration.check_rig(identities) if job.calibration else []
         if isinstance(job.design, ListedShots):
-            checked_plans(job.design.plans, job.design.first, job.campaign, rig.ranges)
+            for plan in checked_plans(job.design.plans, job.design.first, job.campaign, rig.ranges):
+                rig.require_playable(plan)
         self._total = int(job.design.total(job.campaign))
         meta = {"status": "running", "design": job.origin, "total": self._total, "ending": None}
         if not job.earlier:
@@ -137,7 +138,7 @@ class Session:
 
     def _fire_all(self, rig: Rig, live: LiveEstimates) -> None:
         job = self._job
-        planner = Planner(job, self.run, rig.ranges, rig.width, live.publish)
+        planner = Planner(job, self.run, rig, live.publish)
         every = reference_interval(job.campaign, self._total)
         last = self.run.date if rig.kind == "real" else None  # any other rig starts afresh
         since = max(time.time() - last.timestamp(), 0.0) if last else None
@@ -163,7 +164,7 @@ class Session:
                 pending.extend(batch.plans)
             if every and self._fired % every == 0:
                 self._fire_references(rig, 1)
-            if not self._may_fire(rig):
+            if not self._may_fire(rig, pending[0]):
                 self._notice("info", f"The time was up after shot {self._fired}.")
                 self._writer.set(ending="max_time")
                 return
@@ -172,7 +173,7 @@ class Session:
         if every and self._fired >= every:
             self._fire_references(rig, self._fired // every)
 
-    def _may_fire(self, rig: Rig) -> bool:
+    def _may_fire(self, rig: Rig, plan: ShotPlan | None = None) -> bool:
         """Wait out a pause, and say whether there is time for another shot."""
         if not self.unpaused.is_set():
             rig.make_safe()
@@ -187,7 +188,7 @@ class Session:
                 self._enter("running")
         if self.cancel.is_set():
             raise Interrupted("Stopped.")
-        return self._time.allows_a_shot()
+        return self._time.allows_a_shot(plan)
 
     def _fire(self, rig: Rig, plan: ShotPlan, queued: int) -> None:
         index, emit = self._fired, self._listeners.emit
@@ -197,7 +198,7 @@ class Session:
 
         emit(ShotStarted(index, plan))
         shot = rig.shoot(index, plan, on_samples=show if self._listeners else None)
-        self._writer.add_shot(shot, self._time.spend())
+        self._writer.add_shot(shot, self._time.spend(shot))
         self._fired += 1
         self._watch.see(shot)
         total = max(self._total, self._fired + queued)
@@ -213,7 +214,9 @@ class Session:
             repeat = rig.shoot(len(self._repeats), plan, kind="reference")
             if warning := self._watch.judge(self.run.shot(index), repeat, self._fired):
                 self._warn(warning)
-            self._writer.add_shot(repeat, self._time.spend(), repeats=index, follows=self._fired)
+            self._writer.add_shot(
+                repeat, self._time.spend(repeat), repeats=index, follows=self._fired
+            )
             self._repeats.append((index, self._fired))
 
     def _recall_references(self) -> None:

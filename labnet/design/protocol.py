@@ -23,6 +23,7 @@ class Progress:
     # By node with an actuator: the range of its held inputs, and the step between two of them.
     drives: Mapping[str, Range] = field(default_factory=dict)
     resolutions: Mapping[str, float] = field(default_factory=dict)
+    shortest_interval: float = 0.0  # that a plan may ask for
 
 
 class Design(Protocol):

@@ -4,19 +4,30 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from labnet.errors import RigError, WireFault
-from labnet.model.shot import Pulse, Range, Trace
+from labnet.model.shot import HeldInput, Pulse, Range, Trace
 from labnet.rig.clock import RigClock
 from labnet.rig.devices import Devices
+from labnet.rig.driven.guard import Guard
 from labnet.rig.protocols import Drive, Follower, Sampling, TriggerPort
 from labnet.rig.reach import scaled
 from labnet.rig.wiring import Wire, Wiring
 
 OnSamples = Callable[[Mapping[str, Trace]], None]
+Command = Drive | Mapping[int, HeldInput]  # for one actuator: a drive, or waveforms by channel
 _DIGITS = 12  # times are kept to a picosecond, so that rounding puts no first sample before 0
+
+
+class Fired(NamedTuple):
+    """What each node received and read."""
+
+    pulses: dict[str, Pulse]  # from drives
+    played: dict[str, HeldInput]  # from waveforms
+    traces: dict[str, Trace]
 
 
 class Firing:
@@ -52,18 +63,22 @@ class Firing:
 
     def fire(
         self,
-        drives: Mapping[str, Drive],
+        commands: Mapping[str, Command],
         sampling: Sampling,
         spans: Mapping[str, Range | None],
         lead: float,
         on_samples: OnSamples | None,
-    ) -> tuple[dict[str, Pulse], dict[str, Trace]]:
-        """What each node received and read. t = 0 is `lead` after the last actuator starts."""
+        guard: Guard | None = None,
+    ) -> Fired:
+        """t = 0 is `lead` after the last actuator starts. A guard may end the waveforms early."""
         devices = self._devices
         self.arm_sensors(sampling, spans)
-        for name, actuator in devices.actuators.items():
+        players = [name for name in devices.actuators if not isinstance(commands[name], Drive)]
+        for name in devices.actuators:
+            driver = devices.drivers[name]
+            arm = driver.arm_waveforms if name in players else driver.arm_drive
             with devices.using(name):
-                actuator.arm_drive(drives[name], wired=name in self._wired)
+                arm(commands[name], wired=name in self._wired)
         for name in self._followers:
             with devices.using(name):
                 if not devices.drivers[name].awaits_trigger():
@@ -82,8 +97,12 @@ class Firing:
         last = max(starts[name] for name in devices.actuators or devices.sensors)
         shifts = {name: (start - last) - lead for name, start in starts.items()}
         with self._clock.feeding(devices.keep_alive):
-            traces = self._gather(shifts, on_samples)
-            return self._delivered(shifts), traces
+            traces = self._gather(shifts, on_samples, guard, players)
+            fired = Fired(self._delivered(shifts, players), self._played(shifts, players), traces)
+        for name in devices.sensors if guard and guard.reason else ():
+            with devices.using(name):
+                devices.sensors[name].abort()
+        return fired
 
     def arm_sensors(self, sampling: Sampling, spans: Mapping[str, Range | None]) -> None:
         for name, sensor in self._devices.sensors.items():
@@ -95,7 +114,11 @@ class Firing:
                 sensor.arm_sampling(replace(sampling, spans=expected), wired=name in self._wired)
 
     def _gather(
-        self, shifts: Mapping[str, float], on_samples: OnSamples | None
+        self,
+        shifts: Mapping[str, float],
+        on_samples: OnSamples | None,
+        guard: Guard | None,
+        players: Sequence[str],
     ) -> dict[str, Trace]:
         parts: dict[str, list[Trace]] = {node: [] for node in self._wiring.inputs}
         streams = {}
@@ -103,7 +126,9 @@ class Firing:
             with self._devices.using(name):
                 streams[name] = iter(sensor.samples())
         reached = dict.fromkeys(streams, -math.inf)
-        while streams:
+        cut = math.inf
+        # After a cut, it waits only for a sensor that has yet to give its first sample.
+        while streams and not (cut < math.inf and all(parts.values())):
             name = min(streams, key=reached.__getitem__)  # so that no buffer fills up
             wires = _of(name, self._wiring.inputs)
             with self._devices.using(name):
@@ -116,14 +141,35 @@ class Firing:
                     if (trace := part.get(wire.channel)) and len(trace.times):
                         parts[node].append(_converted(trace, wire.scale, shifts[name]))
                         reached[name] = parts[node][-1].times[-1]
+                        if guard:
+                            guard(node, parts[node][-1])
+            if guard and guard.reason and cut == math.inf:
+                cut = reached[name]
+                for player in players:
+                    with self._devices.using(player):
+                        self._devices.drivers[player].cut_short()
             if on_samples:
                 parts = {node: [_joined(some)] if some else [] for node, some in parts.items()}
                 on_samples({node: some[0] for node, some in parts.items() if some})
-        return {node: _joined(some) for node, some in parts.items()}
+        # The computer may have timed the cut, so what came later is not known well enough.
+        return {node: _until(_joined(some), cut) for node, some in parts.items()}
 
-    def _delivered(self, shifts: Mapping[str, float]) -> dict[str, Pulse]:
+    def _played(self, shifts: Mapping[str, float], players: Sequence[str]) -> dict[str, HeldInput]:
+        inputs = {}
+        for name in players:
+            with self._devices.using(name):
+                played = self._devices.drivers[name].played()
+            for node, wire in _of(name, self._wiring.outputs).items():
+                if (held := played.get(wire.channel)) and len(held.times) > 1:
+                    times = np.round(held.times + shifts[name], _DIGITS) + 0.0
+                    inputs[node] = HeldInput(times, held.levels * wire.scale + 0.0, held.jitter)
+        return inputs
+
+    def _delivered(self, shifts: Mapping[str, float], players: Sequence[str]) -> dict[str, Pulse]:
         pulses = {}
         for name, actuator in self._devices.actuators.items():
+            if name in players:
+                continue
             with self._devices.using(name):
                 delivered = actuator.delivered()
             for node, wire in _of(name, self._wiring.outputs).items():
@@ -151,6 +197,14 @@ def _converted(trace: Trace, scale: float, shift: float) -> Trace:
         times = np.round(times + shift, _DIGITS) + 0.0
     flags = {why: np.asarray(at, dtype=np.intp) for why, at in trace.flags.items() if len(at)}
     return Trace(times, values * scale, trace.aperture, flags, jitter=float(trace.jitter))
+
+
+def _until(trace: Trace, end: float) -> Trace:
+    count = max(int(np.searchsorted(trace.times, end, side="right")), 1)
+    if count == len(trace.times):
+        return trace
+    flags = {why: at[at < count] for why, at in trace.flags.items() if at[0] < count}
+    return replace(trace, times=trace.times[:count], values=trace.values[:count], flags=flags)
 
 
 def _joined(parts: Sequence[Trace]) -> Trace:

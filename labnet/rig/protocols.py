@@ -10,6 +10,7 @@ repeat a question, but never a command that fires. All calls come from one threa
 """
 
 import enum
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
@@ -80,6 +81,10 @@ class WaveformLimits:
     levels: int  # the most in one waveform, not counting the zero that ends it
     shortest: float  # the least time between two changes of level, in seconds
     longest: float  # the latest that a waveform may end
+    step: float = 0.0  # between two levels that it can play
+    # For a player that steps through a table by a clock, and rests on its first entry: the most
+    # entries. Its waveforms then begin with a pause.
+    points: float = math.inf
 
 
 @runtime_checkable

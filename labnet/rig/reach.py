@@ -12,7 +12,7 @@ from labnet.rig.protocols import Drive, SoftwareTimed
 from labnet.rig.wiring import Wire
 
 _HEADROOM = 1.1  # in a chosen width, so that correcting for a low gain stays within reach
-_ROUNDING = 1 + 1e-9
+ROUNDING = 1 + 1e-9
 _TOO_MUCH_TO_LOSE = 0.25  # of a node's range, to an actuator's rounding
 _SOFTWARE_WIDTH = 0.1  # the least that is chosen for a pulse that the computer times
 _ANY = (-math.inf, math.inf)
@@ -23,7 +23,7 @@ def scaled(span: Range, factor: float) -> Range:
     return low + 0.0, high + 0.0  # no negative zero in messages
 
 
-def _shown(span: Range) -> str:
+def shown(span: Range) -> str:
     return f"[{span[0]:.4g}, {span[1]:.4g}]"
 
 
@@ -39,7 +39,7 @@ class Reach:
         self._stepping = campaign.experiment.excitation == "step"
         self._gains = {node: calibration.gain(node) if calibration else 1.0 for node in outputs}
         self._widths: dict[str, Range] = {}
-        self._levels: dict[str, Range] = {}  # by node, in the device's units
+        self.spans: dict[str, Range] = {}  # of the levels, by node, in the device's units
         for name, actuator in devices.actuators.items():
             with devices.using(name):
                 self._widths[name], levels = actuator.widths(), actuator.reach()
@@ -48,7 +48,7 @@ class Reach:
                     key = ("devices", name, "actuates", node)
                     raise fault(key, f"there is no output {wire.channel}. Use {sorted(levels)}.")
                 if wire.device == name:
-                    self._levels[node] = levels[wire.channel]
+                    self.spans[node] = levels[wire.channel]
         in_software = any(isinstance(it, SoftwareTimed) for it in devices.actuators.values())
         self._least = max([_SOFTWARE_WIDTH * in_software, *(w[0] for w in self._widths.values())])
         self._tails = {edge.tail for edge in campaign.model.edges} & outputs.keys()
@@ -61,48 +61,64 @@ class Reach:
         width = self._least
         for node in spans.keys() & self._outputs:
             factor = self._outputs[node].scale * math.copysign(1.0, self._gains[node])
-            for area, rate in zip(spans[node], scaled(self._levels[node], factor), strict=True):
+            for area, rate in zip(spans[node], scaled(self.spans[node], factor), strict=True):
                 if area * rate > 0:
                     width = max(width, _HEADROOM * area / rate)
         if width:
             exponent = math.floor(math.log10(width)) - 1
-            width = float(f"{math.ceil(width / 10.0**exponent / _ROUNDING)}e{exponent}")
+            width = float(f"{math.ceil(width / 10.0**exponent / ROUNDING)}e{exponent}")
         return min([width, *(longest for _, longest in self._widths.values())])
 
     def drives(
         self, amounts: Mapping[str, float], width: float, *, held_for: float | None = None
     ) -> dict[str, Drive]:
         """Each actuator's drive for these impulses, or for steps that are watched `held_for` s."""
-        stepping = held_for is not None
-        self._check_width(width, "experiment.samples" if stepping else "experiment.pulse")
+        self._check_width(width, "experiment.pulse" if held_for is None else "experiment.samples")
         levels: dict[str, dict[int, float]] = {name: {} for name in self._widths}
-        for node, amount in amounts.items():
-            if amount == 0 and node in self._campaign.model.nodes:
-                continue
+        for node, level in self.levels(amounts, width, held_for).items():
+            levels[self._outputs[node].device][self._outputs[node].channel] = level
+        return {name: Drive(channels, width) for name, channels in levels.items()}
+
+    def factor(self, node: str) -> float:
+        """The rate that the node gets from a level of 1 in its device's units."""
+        return self._outputs[node].scale * self._gains[node]
+
+    def require_actuators(self, nodes: Collection[str]) -> None:
+        for node in nodes:
             if node not in self._outputs:
                 raise InputError(
                     f'The shot excites "{node}", which has no actuator. Add it to a device\'s '
                     f"`actuates`, or excite only: {', '.join(self._outputs) or 'nothing'}.",
                     key="devices",
                 )
+
+    def levels(
+        self, amounts: Mapping[str, float], width: float, held_for: float | None = None
+    ) -> dict[str, float]:
+        """The same by node, as levels in the devices' units."""
+        stepping, levels = held_for is not None, {}
+        for node, amount in amounts.items():
+            if amount == 0 and node in self._campaign.model.nodes:
+                continue
+            self.require_actuators([node])
             if stepping == self._stepping:
                 asked = self._campaign.amplitude(node)
             else:  # the amplitude is in the other regime's units, so only the limit applies
                 asked = scaled(self._campaign.limit(node) or _ANY, 1 / (held_for or 1.0))
             span = 1.0 if stepping else width or 1.0
-            wire, (lowest, highest) = self._outputs[node], self._levels[node]
-            factor = wire.scale * self._gains[node] * span
+            wire, (lowest, highest) = self._outputs[node], self.spans[node]
+            factor = self.factor(node) * span
             low, high = scaled((lowest, highest), factor)
             low, high = min(0.0, max(low, asked[0])), max(0.0, min(high, asked[1]))
-            if not (math.isfinite(amount) and low * _ROUNDING <= amount <= high * _ROUNDING):
+            if not (math.isfinite(amount) and low * ROUNDING <= amount <= high * ROUNDING):
                 raise InputError(
                     f'{"A step" if stepping else "An impulse"} of {amount:.6g} on node "{node}" '
                     f"was not sent: experiment.amplitude, experiment.limit and the reach of "
-                    f'"{wire.device}" allow {_shown((low, high))}. Ask for less, or widen them.',
+                    f'"{wire.device}" allow {shown((low, high))}. Ask for less, or widen them.',
                     key="experiment.amplitude",
                 )
-            levels[wire.device][wire.channel] = min(max(amount / factor, lowest), highest)
-        return {name: Drive(channels, width) for name, channels in levels.items()}
+            levels[node] = min(max(amount / factor, lowest), highest)
+        return levels
 
     def require_played(self, plan: ShotPlan, played: Collection[str]) -> None:
         """Stop a run whose actuators are too coarse to excite anything."""
@@ -131,7 +147,7 @@ class Reach:
 
     def _check_width(self, width: float, key: str) -> None:
         for name, (shortest, longest) in self._widths.items():
-            if not shortest / _ROUNDING <= width <= longest * _ROUNDING:
+            if not shortest / ROUNDING <= width <= longest * ROUNDING:
                 raise fault(
                     key,
                     f'"{name}" can drive for {shortest:g} to {longest:g} s, and this asks for '
@@ -140,12 +156,12 @@ class Reach:
 
     def _range(self, node: str) -> Range:
         wire, asked = self._outputs[node], self._campaign.amplitude(node)
-        reach = scaled(self._levels[node], wire.scale * self._gains[node] * (self.width or 1.0))
+        reach = scaled(self.spans[node], self.factor(node) * (self.width or 1.0))
         both = max(asked[0], reach[0]), min(asked[1], reach[1])
         if both == asked or (node not in self._tails and both[0] <= both[1]):
             return both
         within = f" in {self.width:g} s" if self.width else ""
-        facts = f'"{wire.device}" can give node "{node}" {_shown(reach)}{within}'
+        facts = f'"{wire.device}" can give node "{node}" {shown(reach)}{within}'
         remedy = "Set experiment.amplitude within that"
         if all(end == wanted or not end for end, wanted in zip(both, asked, strict=True)):
             facts += ", one sign only"
@@ -153,9 +169,7 @@ class Reach:
             remedy += ", lengthen experiment.pulse" * bool(self.width) + ", or check its `scale`"
         if both[0] >= both[1]:
             raise fault(
-                "experiment.amplitude", f"{facts}, and nothing in {_shown(asked)}. {remedy}."
+                "experiment.amplitude", f"{facts}, and nothing in {shown(asked)}. {remedy}."
             )
-        self.warnings.append(
-            f"{facts}, so shots use {_shown(both)}, not {_shown(asked)}. {remedy}."
-        )
+        self.warnings.append(f"{facts}, so shots use {shown(both)}, not {shown(asked)}. {remedy}.")
         return both

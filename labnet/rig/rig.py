@@ -2,9 +2,10 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, get_args
 
 import numpy as np
@@ -13,7 +14,9 @@ from labnet.campaign import Calibration, Campaign
 from labnet.errors import InputError, LabnetError, RigError, did_you_mean
 from labnet.model.shot import HeldInput, Pulse, Range, Shot, ShotKind, ShotPlan, Trace
 from labnet.rig.devices import Devices, Status
-from labnet.rig.firing import Firing, OnSamples
+from labnet.rig.driven.guard import Guard, states_from
+from labnet.rig.driven.playing import Playing, hold_time, received
+from labnet.rig.firing import Command, Fired, Firing, OnSamples
 from labnet.rig.opening import Parts, assemble
 from labnet.rig.protocols import Cautious, Sampling, SoftwareTimed
 from labnet.rig.reach import Reach
@@ -24,6 +27,7 @@ from labnet.rig.wiring import PROBE as PROBE
 
 _NOISE_STREAM = 0x6E6F6973  # keeps the noise apart from the design's random numbers
 _STEP_MARGIN = 1.1  # a step outlasts the sampling, which a meter may stretch
+_MOST_HASTE = 4096  # times shorter than the campaign's that a balanced shot's interval may be
 _SOFTWARE_TIMING = 0.1  # intervals under this many seconds feel the jitter of a software start
 
 
@@ -42,7 +46,7 @@ class Rig:
         log: Callable[[str], None],
     ) -> None:
         self._campaign, self._devices, self._calibration = campaign, devices, calibration
-        self._prompt = prompt
+        self._prompt, self._log = prompt, log
         self.simulator = parts.simulator  # None on a real rig
         self._reach = Reach(campaign, parts.wiring.outputs, devices, calibration)
         self._firing = Firing(devices, parts.wiring, parts.clock)
@@ -55,6 +59,13 @@ class Rig:
         self.kind, self.clock = parts.kind, parts.clock
         self.reset_method = parts.reset[0]
         self.width, self.ranges = self._reach.width, self._reach.ranges
+        self._playing = Playing(campaign, parts.wiring.outputs, devices, self._reach)
+        self.drives = self._playing.drives  # by node, the range of its held inputs
+        self.resolutions: dict[str, float] = {}  # of those inputs, for balanced shots
+        self.shortest_interval = 0.0  # of those shots
+        if campaign.experiment.excitation == "balanced":
+            self.width, self.resolutions = self._playing.prepare_balanced()
+            self.shortest_interval = self._shortest_interval(parts.drivers.values())
         self.identities = {
             name: devices.identities[name]
             for name, table in parts.wiring.tables.items()
@@ -89,18 +100,25 @@ class Rig:
         """Reset, check for rest, arm, fire and sample. After a wire fault, do it all again.
 
         Commands are divided by the calibrated gains, and the shot holds them as commanded.
-        `on_samples` receives all that has been measured so far.
+        `on_samples` receives all that has been measured so far. A shot that plays waveforms is
+        ended early if a sensor nears its limit, or leaves the plan's band.
         """
-        if interval is None or samples is None:
-            usual = self._campaign.require_experiment()
-            interval, samples = interval or usual.interval, samples or usual.samples
+        interval, samples = self._sampling_of(plan, interval, samples)
         if not (0 < interval < math.inf and samples > 0 and 0 <= delay < math.inf):
             raise InputError("A shot needs a positive interval and count, and no negative delay.")
         impulses, steps = (any(amounts.values()) for amounts in (plan.impulses, plan.steps))
-        if impulses and steps:
-            raise InputError("A shot has either impulses or steps. Fire them in separate shots.")
+        playing = self._plays(plan)
+        if impulses and steps and not playing:
+            raise InputError(
+                "A shot has either impulses or steps. Fire them in separate shots, or set "
+                'excitation = "balanced".'
+            )
         stepping = steps or (not impulses and self._campaign.experiment.excitation == "step")
-        if stepping:
+        drives: Mapping[str, Command]
+        if playing:
+            width = width or self.width or self._width_for(plan)
+            drives, lead = self._playing.score(plan, width, delay + hold_time(interval, samples))
+        elif stepping:
             lead, horizon = 0.0, delay + (samples - 1) * interval
             held = _STEP_MARGIN * (horizon + interval)
             drives = self._reach.drives(plan.steps, held, held_for=horizon)
@@ -110,29 +128,45 @@ class Rig:
         sampling = Sampling({}, lead + delay, interval, samples)
         seed = (self._campaign.seed, _NOISE_STREAM, get_args(ShotKind).index(kind), index)
 
-        def attempt(redone: bool) -> tuple[dict[str, Pulse], dict[str, Trace]]:
+        def attempt(redone: bool) -> Fired:
             if self.simulator:
                 self.simulator.begin_shot(seed, redone=redone)
             try:
                 self.resetter(check=check_rest and self.kind != "simulated")
-                return self._firing.fire(drives, sampling, self._spans(), lead, on_samples)
+                horizon = delay + (samples - 1) * interval
+                guard = Guard(self._campaign, self._calibration, plan.bands, horizon)
+                fired = self._firing.fire(
+                    drives, sampling, self._spans(), lead, on_samples, guard if playing else None
+                )
+                if guard.reason:
+                    self._log(f"The {kind} shot {index + 1} was ended early: {guard.reason}.")
+                return fired
             finally:
                 if self.simulator:
                     self.simulator.check()
 
         try:
-            pulses, traces = self._devices.retrying(attempt, f"{kind} shot {index + 1}")
+            pulses, played, traces = self._devices.retrying(attempt, f"{kind} shot {index + 1}")
         except BaseException:  # the caller may take its time to leave, or carry on
             self._devices.make_safe(confirm=False)
             raise
         self._rest.note_shot(traces)
-        self._reach.require_played(plan, pulses.keys())
+        self._reach.require_played(plan, {*pulses, *played})
         traces = {node: self._flag_limit(node, trace) for node, trace in traces.items()}
+        if playing:
+            pulses, inputs = received(plan, played)
+            return Shot(index, pulses, traces, inputs, plan.stage, kind)
         if not stepping:
             return Shot(index, pulses, traces, stage=plan.stage, kind=kind)
         end = max(trace.times[-1] + trace.aperture / 2 for trace in traces.values())
         inputs = {node: _held(pulse, end) for node, pulse in pulses.items()}
         return Shot(index, {}, traces, inputs, plan.stage, kind)
+
+    def require_playable(self, plan: ShotPlan) -> None:
+        """Raise now the InputError that the plan's waveforms would meet. Nothing is armed."""
+        if self._plays(plan):
+            end = hold_time(*self._sampling_of(plan, None, None))
+            self._playing.score(plan, self.width or self._width_for(plan), end)
 
     def read(self) -> dict[str, float]:
         """One raw reading of each sensor. Nothing is armed."""
@@ -179,6 +213,43 @@ class Rig:
             )
         self._probed = node
 
+    def _shortest_interval(self, drivers: Iterable[Any]) -> float:
+        """Found by halving the campaign's until a sensor refuses to be armed with it."""
+        given, spans = self._campaign.experiment, self._spans()
+        interval, samples = given.interval or 1.0, given.samples or 2
+        least = max(interval / _MOST_HASTE, self._playing.shortest / hold_time(1.0, samples))
+        if any(isinstance(driver, SoftwareTimed) for driver in drivers):
+            least = max(least, _SOFTWARE_TIMING / 2)  # such a sensor takes any interval, and lags
+
+        def is_taken(sampling: Sampling, _redone: bool) -> bool:
+            try:
+                self._firing.arm_sensors(sampling, spans)
+            except InputError:
+                return False
+            finally:
+                self._devices.make_safe(confirm=False)
+            return True
+
+        while interval / 2 >= least:
+            trial = partial(is_taken, Sampling({}, self.width, interval / 2, samples))
+            if not self._devices.retrying(trial, "trying the sensors"):
+                break
+            interval /= 2
+        return interval
+
+    def _plays(self, plan: ShotPlan) -> bool:
+        is_balanced = self._campaign.experiment.excitation == "balanced"
+        return bool(plan.waveforms or (is_balanced and (plan.held or plan.bands)))
+
+    def _sampling_of(
+        self, plan: ShotPlan, interval: float | None, samples: int | None
+    ) -> tuple[float, int]:
+        interval = plan.interval if interval is None else interval
+        if interval is None or samples is None:
+            usual = self._campaign.require_experiment()
+            return interval or usual.interval, samples or usual.samples
+        return interval, samples
+
     def _spans(self) -> dict[str, Range | None]:
         spans = {node: self._campaign.limit(node) for node in self._campaign.model.measured}
         return spans | {PROBE: self._campaign.limit(self._probed) if self._probed else None}
@@ -205,10 +276,7 @@ class Rig:
     def _flag_limit(self, node: str, trace: Trace) -> Trace:
         if node == PROBE or self._campaign.limit(node) is None:
             return trace
-        states = trace.values
-        if self._calibration and (sensor := self._calibration.sensors.get(node)):
-            states = states - (sensor.offset.value if sensor.offset else 0.0)
-            states = states / (sensor.gain.value if sensor.gain else 1.0)
+        states = states_from(trace.values, node, self._calibration)
         past = np.flatnonzero(self._campaign.limits[node].passed_by_readings(states))
         return replace(trace, flags={**trace.flags, "limit": past}) if len(past) else trace
 

@@ -183,6 +183,8 @@ class RunWriter:
         with self._transaction() as connection:
             rows = enumerate(map(schema.encode_plan, plans), first)
             connection.executemany("INSERT INTO plans VALUES (?, ?)", rows)
+            if any(map(schema.plan_needs_version_2, plans)):
+                connection.execute(schema.NEEDS_VERSION_2)
             if estimate is not None:
                 row = (first, schema.pack(estimate))
                 connection.execute("INSERT OR REPLACE INTO estimates VALUES (?, ?)", row)

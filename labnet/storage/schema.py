@@ -182,13 +182,26 @@ def encode_plan(plan: ShotPlan) -> str:
         return {str(node): float(size) for node, size in commands.items()}
 
     stage = None if plan.stage is None else int(plan.stage)
-    return json.dumps(
-        {"impulses": plain(plan.impulses), "steps": plain(plan.steps), "stage": stage}
-    )
+    parts = {"impulses": plain(plan.impulses), "steps": plain(plan.steps), "stage": stage}
+    later = {
+        "waveforms": _pairs(plan.waveforms),
+        "interval": None if plan.interval is None else float(plan.interval),
+        "bands": _pairs(plan.bands),
+    }
+    return json.dumps(parts | {key: part for key, part in later.items() if part not in ({}, None)})
 
 
 def decode_plan(text: str) -> ShotPlan:
-    return ShotPlan(**json.loads(text))
+    parts = json.loads(text)
+    return ShotPlan(**parts | {key: _pairs(parts.get(key, {})) for key in ("waveforms", "bands")})
+
+
+def plan_needs_version_2(plan: ShotPlan) -> bool:
+    return bool(plan.waveforms or plan.interval or plan.bands)
+
+
+def _pairs(table: Mapping[str, Any]) -> dict[str, list[tuple[float, float]]]:
+    return {str(node): [(float(a), float(b)) for a, b in pairs] for node, pairs in table.items()}
 
 
 def _checksum(header: str, samples: bytes) -> int:

@@ -29,6 +29,7 @@ SKETCH = {  # of that circuit's edges, from its resistors and a diode's drop
     "2 -> 3": "-1.47*(max(x - 0.27, 0) + min(x + 0.27, 0))",
     "3 -> 4": "-0.455*x - 1.47*max(x - 0.27, 0)",
 }
+ONLY_SENSORS = {"keysight-34465a", "rigol-ds1000z", "qcodes"}
 EXTRAS = {"pymeasure", "qcodes", "nidaqmx"}
 
 
@@ -48,7 +49,7 @@ def test_every_driver_meets_the_contract(examples, driver):
     if driver == "spice" and not shutil.which("ngspice"):
         pytest.skip("ngspice is not installed")
     passed = check(examples, driver)
-    assert ("plays a waveform" in passed) == (driver in {"spice", "scpi", "pymeasure", "nidaqmx"})
+    assert ("plays a waveform" in passed) == (driver not in ONLY_SENSORS)
     assert "measures the truth" in passed
     assert ("survives faults" in passed) == (driver not in ("simulated", "spice"))
 

@@ -11,11 +11,12 @@ from pydantic import Field
 
 from labnet.campaign.section import Positive, Section
 from labnet.errors import InputError, RigError, WireFault
-from labnet.model.shot import Pulse, Range, Trace
+from labnet.model.shot import Floats, HeldInput, Indices, Pulse, Range, Trace
 from labnet.rig.description import Description, Terminals, about
-from labnet.rig.protocols import DeviceContext, Drive, Sampling, TriggerPort
-from labnet_drivers.instruments.board_link import BoardLink
+from labnet.rig.protocols import DeviceContext, Drive, Sampling, TriggerPort, WaveformLimits
+from labnet_drivers.instruments.board_link import BoardLink, UnknownCommand
 from labnet_drivers.options import read_options
+from labnet_drivers.waveforms import require_playable
 
 _PROTOCOL = "1"
 _OUTPUTS = (1, 2, 3, 4)
@@ -62,6 +63,8 @@ class _Shot:
 
     steps: dict[int, int] = field(default_factory=dict)  # output -> codes from the middle
     width: int = 0
+    # For waveforms, by output: the stretch with which each level begins, and those levels in codes.
+    waveforms: dict[int, tuple[Indices, Floats]] = field(default_factory=dict)
     inputs: tuple[int, ...] = ()
     delay: int = 0
     interval: int = 0
@@ -105,11 +108,13 @@ class Board:
         self._input_step = self._options.input_range / _MIDDLE
         self._link = BoardLink(context)
         self._shot = _Shot(state="idle")
+        self._limits: WaveformLimits | None = None
         self._polled = 0.0
         self._lag = _MOST_LAG  # from sending a request to the board's acting on it
 
     def connect(self) -> str:
         self._shot = _Shot(state="idle")
+        self._limits = None
         self._link.line.open()
         words = self._link.ask("HELLO", round(self._options.watchdog / _MICRO))
         if words[:2] != ["labnet-board", _PROTOCOL]:
@@ -164,6 +169,54 @@ class Board:
         shot.width = round(drive.width / _MICRO)
         codes = (_MIDDLE + shot.steps.get(channel, 0) for channel in _OUTPUTS)
         self._link.ask("DRIVE", int(wired), shot.width, *codes)
+
+    def waveform_limits(self) -> WaveformLimits:
+        """The outputs share the stretches. The first firmware has no command for them."""
+        if self._limits is None:
+            try:
+                levels = int(self._link.ask("CHANGES")[0]) // len(_OUTPUTS) - 1
+            except UnknownCommand:
+                levels = 1
+            self._limits = WaveformLimits(levels, _SHORTEST * _MICRO, _LONGEST, self._output_step)
+        return self._limits
+
+    def arm_waveforms(self, waveforms: Mapping[int, HeldInput], *, wired: bool) -> None:
+        require_playable(waveforms, self.reach(), self.waveform_limits())
+        times = {n: np.round(held.times / _MICRO).astype(int) for n, held in waveforms.items()}
+        starts = [0]  # of the stretches. A change that comes too soon after another joins it.
+        for time in np.unique(np.concatenate([[0], *times.values()])).tolist():
+            if time >= starts[-1] + _SHORTEST - 1:
+                starts.append(max(time, starts[-1] + _SHORTEST))
+        starts += [_SHORTEST] * (len(starts) < 2)
+        codes = np.full((len(starts), len(_OUTPUTS)), _MIDDLE)
+        shot = self._arming()
+        shot.steps, shot.waveforms, shot.width = {}, {}, starts[-1]
+        for n, held in waveforms.items():
+            stretches = np.searchsorted(starts, times[n] + 1, side="right") - 1
+            shot.waveforms[n] = stretches, np.round(held.levels / self._output_step)
+            for stretch, steps in zip(*shot.waveforms[n], strict=True):
+                codes[stretch:, n - 1] = _MIDDLE + steps
+        # It follows the trigger only once it holds the whole drive.
+        last = len(starts) - 2
+        for number, (end, row) in enumerate(zip(starts[1:], codes.tolist(), strict=False)):
+            place = (number,) if number else ()
+            follows = int(wired and number == last)
+            self._link.ask("THEN" if number else "DRIVE", follows, *place, end, *row)
+
+    def cut_short(self) -> None:
+        self._link.ask("CUT")
+        self._poll()
+
+    def played(self) -> Mapping[int, HeldInput]:
+        self.delivered()
+        moments = _MICRO * np.array([0, *map(int, self._link.ask("CHANGES")[1:])])
+        played = {}
+        for n, (stretches, steps) in self._shot.waveforms.items():
+            stretches = np.minimum(stretches, len(moments) - 1)  # after a cut, all is at its time
+            count = 1 + int(np.argmax(stretches == stretches[-1]))
+            levels = np.append(steps[: count - 1] * self._output_step, 0.0)
+            played[n] = HeldInput(moments[stretches[:count]], levels)
+        return played
 
     def arm_sampling(self, sampling: Sampling, *, wired: bool) -> None:
         interval = round(sampling.interval / _MICRO)

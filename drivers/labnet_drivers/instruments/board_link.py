@@ -18,6 +18,10 @@ _PASSING = {
 }
 
 
+class UnknownCommand(RigError):
+    """The board's firmware is older than the command."""
+
+
 class BoardLink:
     """Questions and answers. A reply that is damaged, or meant for another request, is skipped."""
 
@@ -62,6 +66,6 @@ def _accepted(verb: str, words: list[str]) -> list[str]:
     reason = " ".join(words[1:])
     if reason in _PASSING:
         raise WireFault(_PASSING[reason])
-    raise RigError(
+    raise (UnknownCommand if reason == "unknown" else RigError)(
         f'The board refused {verb} ("{reason}"). Copy the firmware of this labnet version to it.'
     )

@@ -1,24 +1,35 @@
-"""The Keysight 33500B waveform generator as an actuator: a burst of one pulse for each drive."""
+"""The Keysight 33500B waveform generator as an actuator: a burst of one cycle for each shot.
+
+A drive is a pulse, and waveforms are arbitrary waveforms with the filter off.
+"""
 
 import math
 from collections.abc import Mapping
 from decimal import Decimal
 from typing import Annotated
 
+import numpy as np
+
 from labnet.campaign.section import Positive
 from labnet.errors import InputError, WireFault
-from labnet.model.shot import Pulse, Range
+from labnet.model.shot import HeldInput, Pulse, Range
 from labnet.rig.description import Description, Terminals, about
-from labnet.rig.protocols import DeviceContext, Drive, TriggerPort
+from labnet.rig.protocols import DeviceContext, Drive, TriggerPort, WaveformLimits
 from labnet_drivers.options import read_options
 from labnet_drivers.transports.scpi import NO_TRIGGER, TRIGGER_PATIENCE, ScpiInstrument, Settings
 from labnet_drivers.transports.visa import VisaOptions
+from labnet_drivers.waveforms import cut_at, require_playable
 
 _SOURCE_OHMS = 50.0
 _LEAST_VOLTS, _MOST_VOLTS = 0.002, 10.0  # into an open circuit
 _WIDTHS = (1e-6, 9e5)  # a shorter pulse would be mostly edges
 _RESET_WIDTH = 1e-4
 _TWO_CHANNELS = ("33510", "33512", "33520", "33522")
+_PLAIN_MODELS = ("33509", "33510", "33519", "33520")  # arbitrary waveforms are an option
+_FULL_SCALE = 32767
+_FEWEST_POINTS, _MOST_POINTS = 8, 65_536  # in a list of numbers
+_USUAL_POINTS = 2000  # for times that share no coarser tick
+_LONGEST_WAVEFORM = 499.0  # a burst's cycle is shorter than 500 s
 _INITIATED = {1: 1 << 3, 2: 1 << 4}  # from INIT until the channel's burst has ended
 
 
@@ -55,6 +66,10 @@ class Keysight33500B(ScpiInstrument):
         self._wired = False
         self._width = _RESET_WIDTH
         self._pulses: dict[int, Pulse] = {}
+        self._plays_tables = self._uses_tables = False
+        self._playing: dict[int, HeldInput] = {}
+        self._active: set[int] = set()
+        self._fired = self._length = 0.0
         self._burst_ends = 0.0  # at the earliest
         self._unfinished = False
 
@@ -67,15 +82,83 @@ class Keysight33500B(ScpiInstrument):
     def arm_drive(self, drive: Drive, *, wired: bool) -> None:
         levels = self._playable(drive)
         width = round(drive.width, 9)
+        if self._uses_tables:
+            self._switch_off()
+            self._configure({f"SOUR{n}:FUNC": "PULS" for n in self._channels})
+            self._uses_tables = False
         self._set_width(width)
+        shapes: dict[int, Settings] = {
+            n: {f"SOUR{n}:FUNC:PULS:WIDT": width} | (_levels(n, levels[n]) if n in levels else {})
+            for n in self._channels
+        }
+        self._pulses = {
+            n: Pulse(level * self._divider * width, 0.0, width) for n, level in levels.items()
+        }
+        self._arm(shapes, sorted(levels), _period(width), wired)
+
+    def waveform_limits(self) -> WaveformLimits:
+        if not self._plays_tables and "ARB" not in self._exchange(queries=["*OPT?"])[0]:
+            return WaveformLimits(1, _WIDTHS[0], 0.0)
+        step = self._most / _FULL_SCALE
+        return WaveformLimits(1000, _WIDTHS[0], _LONGEST_WAVEFORM, step, _MOST_POINTS)
+
+    def arm_waveforms(self, waveforms: Mapping[int, HeldInput], *, wired: bool) -> None:
+        """The output rests on a table's first point, so one that starts at 0 s is a tick late."""
+        require_playable(waveforms, self.reach(), self.waveform_limits())
+        if not waveforms:
+            self._playing = {}
+            return self.arm_drive(Drive({}, _RESET_WIDTH), wired=wired)
+        rate = float(f"{1 / _tick(waveforms):.9g}")
+        delay = any(round(held.times[0] * rate) == 0 for held in waveforms.values())
+        self._switch_off()
+        self._uses_tables, self._playing = True, {}
+        shapes: dict[int, Settings] = {}
+        for n, held in waveforms.items():
+            at = np.round(held.times * rate).astype(int) + delay
+            peak = float(np.abs(held.levels).max()) / self._divider
+            peak = max(_round_level(min(peak * 1.002, self._most / self._divider)), _LEAST_VOLTS)
+            codes = np.round(held.levels / self._divider / peak * _FULL_SCALE)
+            codes = codes.clip(-_FULL_SCALE, _FULL_SCALE).astype(int)
+            table = np.zeros(max(at[-1] + 1, _FEWEST_POINTS), dtype=int)
+            table[at[0] : at[-1]] = np.repeat(codes[:-1], np.diff(at))
+            self._exchange([f"SOUR{n}:DATA:VOL:CLE"])
+            self._exchange([f"SOUR{n}:DATA:ARB:DAC LABNET," + ",".join(map(str, table.tolist()))])
+            self._exchange([f"SOUR{n}:FUNC:ARB LABNET", f"SOUR{n}:FUNC ARB"])
+            shapes[n] = {
+                f"SOUR{n}:FUNC:ARB:FILT": "OFF",
+                f"SOUR{n}:FUNC:ARB:SRAT": rate,
+                f"OUTP{n}:POL": "NORM",
+                f"SOUR{n}:VOLT:OFFS": 0,
+                f"SOUR{n}:FUNC:ARB:PTP": 2 * peak,
+            }
+            self._playing[n] = HeldInput(at / rate, codes / _FULL_SCALE * peak * self._divider)
+        last = max(held.times[-1] for held in self._playing.values())
+        self._arm(shapes, sorted(waveforms), max(last + 1 / rate, _FEWEST_POINTS / rate), wired)
+
+    def cut_short(self) -> None:
+        """The computer times this, so the end is known only as well as the round trip."""
+        if self._unfinished:
+            self._unfinished, asked = False, self._clock.now()
+            self._switch_off()
+            done = self._clock.now()
+            self._burst_ends = done
+            moment = (asked + done) / 2 - self._fired
+            self._playing = {n: cut_at(held, moment) for n, held in self._playing.items()}
+
+    def played(self) -> Mapping[int, HeldInput]:
+        self.delivered()
+        return self._playing
+
+    def _arm(
+        self, shapes: Mapping[int, Settings], active: list[int], length: float, wired: bool
+    ) -> None:
         # The trigger output marks one channel's burst, even if that channel is switched off.
-        marked = min(levels, default=self._channels[0])
+        marked = min(active, default=self._channels[0])
         settings: Settings = {f"OUTP{n}": False for n in self._channels}
         if wired:  # the rear connector cannot be output and input at once
             settings["OUTP:TRIG"] = False
         for n in self._channels:
-            settings[f"SOUR{n}:FUNC:PULS:WIDT"] = width
-            settings |= _levels(n, levels[n]) if n in levels else {}
+            settings |= shapes.get(n, {})
             settings[f"TRIG{n}:SOUR"] = "EXT" if wired else "BUS"
             # One edge for each INIT: a stray one repeats no pulse, and a missed one shows.
             settings |= {f"INIT{n}:CONT": not wired} if wired or self._wired else {}
@@ -83,22 +166,22 @@ class Keysight33500B(ScpiInstrument):
             settings |= {"OUTP:TRIG:SOUR": f"CH{marked}"} if self._two_channels else {}
             settings["OUTP:TRIG"] = True
         self._configure(settings)
-        self._wired = wired
-        self._pulses = {
-            n: Pulse(level * self._divider * width, 0.0, width) for n, level in levels.items()
-        }
-        if levels:  # only now that every setting is known to be right
-            starts = [f"INIT{n}" for n in levels if wired]
-            self._configure({f"OUTP{n}": True for n in levels}, then=starts)
-        self._burst_ends, self._unfinished = self._clock.now() + _period(width), True
+        self._wired, self._active, self._length = wired, set(active), length
+        if active:  # only now that every setting is known to be right
+            starts = [f"INIT{n}" for n in active if wired]
+            self._configure({f"OUTP{n}": True for n in active}, then=starts)
+        self._fired = self._clock.now()
+        self._burst_ends, self._unfinished = self._fired + length, True
 
     def awaits_trigger(self) -> bool:
-        return self._initiated() == self._pulses.keys()
+        waits = self._initiated() == self._active
+        self._fired = self._clock.now()  # the edge follows at once
+        return waits
 
     def fire(self) -> float:
-        fired = self._fire("*TRG")
-        self._burst_ends = fired + _period(self._width)
-        return fired
+        self._fired = self._fire("*TRG")
+        self._burst_ends = self._fired + self._length
+        return self._fired
 
     def delivered(self) -> Mapping[int, Pulse]:
         # Most of the wait is here: while *OPC? blocks, the outputs cannot be switched off.
@@ -136,6 +219,7 @@ class Keysight33500B(ScpiInstrument):
         self._two_channels = model.startswith(_TWO_CHANNELS)
         self._require_channels("actuates", (1, 2) if self._two_channels else (1,), f"The {model}")
         self._width, self._wired = _RESET_WIDTH, False
+        self._plays_tables, self._uses_tables = not model.startswith(_PLAIN_MODELS), False
         for n in self._channels:
             self._configure(
                 {
@@ -185,17 +269,34 @@ class Keysight33500B(ScpiInstrument):
         self._unfinished = False
         if self._wired:  # where *OPC? would block for good after a missed edge
             missed = NO_TRIGGER.format("this generator's Ext Trig")
-            self._wait_until(lambda: not self._initiated(), TRIGGER_PATIENCE + self._width, missed)
+            self._wait_until(lambda: not self._initiated(), TRIGGER_PATIENCE + self._length, missed)
         else:
             self._exchange(queries=["*OPC?"])
         self._switch_off()
 
     def _initiated(self) -> set[int]:
         condition = self._operation()
-        return {n for n in self._pulses if condition & _INITIATED[n]}
+        return {n for n in self._active if condition & _INITIATED[n]}
 
     def _switch_off(self) -> None:
         self._configure({f"OUTP{n}": False for n in self._channels}, then=["ABOR"])
+
+
+def _tick(waveforms: Mapping[int, HeldInput]) -> float:
+    """The time between two points: the first stretch's length, or a whole share of it.
+
+    So a pulse is exact, and later changes are within half a tick.
+    """
+    times = np.unique(np.concatenate([[0.0], *(held.times for held in waveforms.values())]))
+    shortest = min(float(np.diff(held.times).min()) for held in waveforms.values())
+    wanted = min(shortest, times[-1] / _USUAL_POINTS)
+    parts = min(math.ceil(times[1] / wanted - 1e-9), int(times[1] * (_MOST_POINTS - 2) / times[-1]))
+    if not parts or times[1] / parts > shortest * (1 + 1e-9):
+        raise InputError(
+            f"The generator cannot play a level of {min(shortest, times[1]):g} s in a waveform of "
+            f"{times[-1]:g} s, as it takes {_MOST_POINTS} points. Lengthen that level."
+        )
+    return max(float(times[1]) / parts, min(_WIDTHS[0], shortest))
 
 
 def _levels(n: int, level: float) -> Settings:

@@ -8,15 +8,17 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import Field
 
 from labnet.campaign.section import Positive, Section
 from labnet.errors import InputError, LabnetError, RigError, WireFault
-from labnet.model.shot import Pulse, Range
+from labnet.model.shot import HeldInput, Pulse, Range
 from labnet.rig.description import Description, Terminals, about
-from labnet.rig.protocols import DeviceContext, Drive, TriggerPort
+from labnet.rig.protocols import DeviceContext, Drive, TriggerPort, WaveformLimits
 from labnet_drivers.instruments.ne1000_link import VERSION, PumpLink, PumpRefusal
 from labnet_drivers.options import read_options
+from labnet_drivers.waveforms import cut_at, require_playable
 
 # Each unit in mL, or in mL/s. The finest comes first.
 _VOLUMES = {"UL": 1e-3, "ML": 1.0}
@@ -30,6 +32,9 @@ _SLOWEST = 0.0043 / 3600
 _STEP = 0.85e-4
 
 _WIDTHS = (0.1, 86400.0)
+_PHASES = 40  # of a stored program, before the one that stops it
+_LIMITS = WaveformLimits(levels=16, shortest=_WIDTHS[0], longest=_WIDTHS[1])
+_ONE_DOSE = ("PHN2", "FUNSTP", "PHN1", "FUNRAT", "DIRINF")
 _POLL = 0.05  # seconds
 
 Diameter = Annotated[float, Field(ge=0.1, le=50)]
@@ -52,8 +57,10 @@ class PumpOptions(Section):
 @dataclass
 class _Dose:
     volume: float  # mL
-    rate: float  # mL/s
+    seconds: float
+    waveform: HeldInput | None = None  # as the program plays it, if it has several phases
     started: float = math.nan
+    is_cut: bool = False
 
 
 class Ne1000:
@@ -88,6 +95,7 @@ class Ne1000:
         self._link = PumpLink(context, self._options.baud)
         self._doses: dict[int, _Dose] = {}
         self._stopped: set[int] = set()
+        self._programmed: set[int] = set()  # the pumps whose program is not one dose and a stop
         self._fired = self._fed = 0.0
 
     def connect(self) -> str:
@@ -146,6 +154,38 @@ class Ne1000:
             if dose := self._load(pump, level, drive.width):
                 self._doses[pump] = dose
 
+    def waveform_limits(self) -> WaveformLimits:
+        return _LIMITS
+
+    def arm_waveforms(self, waveforms: Mapping[int, HeldInput], *, wired: bool) -> None:
+        """Each level is a phase of the pump's own program, so it ends without the computer."""
+        require_playable(waveforms, self.reach(), _LIMITS)
+        self.arm_drive(Drive({}, _WIDTHS[0]), wired=wired)
+        for pump, waveform in waveforms.items():
+            if dose := self._load_program(pump, waveform):
+                self._doses[pump] = dose
+
+    def cut_short(self) -> None:
+        for pump, dose in self._doses.items():
+            assert dose.waveform
+            asked = self._clock.now()
+            self._link.command(pump, "STP")
+            moment = (asked + self._clock.now()) / 2 - dose.started
+            if moment < dose.seconds:
+                dose.waveform, dose.is_cut = cut_at(dose.waveform, moment), True
+        for pump in self._doses:
+            self._stop(pump)
+
+    def played(self) -> Mapping[int, HeldInput]:
+        played = {}
+        for pump, dose in self._doses.items():
+            assert dose.waveform
+            if not dose.is_cut:
+                self._finish(pump, dose)
+            times = dose.waveform.times + dose.started - self._fired
+            played[pump] = HeldInput(times, dose.waveform.levels)
+        return played
+
     def fire(self) -> float:
         if not all(math.isnan(dose.started) for dose in self._doses.values()):
             raise RigError("The pumps have given this dose already. Arm them before firing again.")
@@ -191,8 +231,9 @@ class Ne1000:
         version = link.ask(pump, "VER", VERSION).data
         diameter = f"DIA{self._diameters[pump]}"
         # PF0: after a power cut the pump stays stopped.
-        for command in ("PF0", diameter, "PHN2", "FUNSTP", "PHN1", "FUNRAT", "DIRINF"):
+        for command in ("PF0", diameter, *_ONE_DOSE):
             link.ask(pump, command)
+        self._programmed.discard(pump)
         self._read_back(pump, "DIA", self._diameters[pump], "")
         try:
             link.ask(pump, "RAT{}{}".format(*_in_units(self._top_rate(pump), _RATES, down=True)))
@@ -218,11 +259,59 @@ class Ne1000:
                 )
             return None
         self._stop(pump)
+        for command in _ONE_DOSE if pump in self._programmed else ():
+            self._link.ask(pump, command)
+        self._programmed.discard(pump)
         for command in (f"VOL{volume_unit}", f"VOL{volume}", f"RAT{rate}{rate_unit}", "CLDINF"):
             self._link.ask(pump, command)
         self._read_back(pump, "VOL", volume, volume_unit)
         self._read_back(pump, "RAT", rate, rate_unit)
-        return _Dose(millilitres, flow)
+        return _Dose(millilitres, millilitres / flow)
+
+    def _load_program(self, pump: int, waveform: HeldInput) -> _Dose | None:
+        """A level that is too small for the pump becomes a pause."""
+        area, ask = self._area(pump), partial(self._link.ask, pump)
+        unit = _in_units(float(waveform.levels[:-1] @ np.diff(waveform.times)), _VOLUMES)[1]
+        phases: list[tuple[str, str, str]] = []  # a pause, or a volume with its rate and unit
+        now, times, levels = 0.0, [], []
+        for level, end in zip([0.0, *waveform.levels[:-1]], waveform.times.tolist(), strict=True):
+            volume = _digits(level * max(end - now, 0.0) / _VOLUMES[unit])
+            rate, rate_unit = _in_units(min(level, self._top_rate(pump)), _RATES, down=True)
+            millilitres, flow = float(volume) * _VOLUMES[unit], float(rate) * _RATES[rate_unit]
+            if millilitres < _STEP * area or flow < _SLOWEST * area:
+                flow, pauses = 0.0, _pauses(end - now)
+                phases += [(pause, "", "") for pause in pauses]
+                now += sum(map(float, pauses))
+            else:
+                phases.append((volume, rate, rate_unit))
+                now += millilitres / flow
+            times.append(now)
+            levels.append(flow)
+        if not any(levels):
+            return None
+        if len(phases) > _PHASES:
+            raise InputError(f"Pump {pump} cannot store so many levels and pauses. Use fewer.")
+        self._stop(pump)
+        self._programmed.add(pump)
+        for number, (amount, rate, rate_unit) in enumerate(phases, 1):
+            ask(f"PHN{number}")
+            if not rate:
+                ask(f"FUNPAS{amount}")
+                continue
+            for command in (
+                "FUNRAT",
+                "DIRINF",
+                f"VOL{unit}",
+                f"VOL{amount}",
+                f"RAT{rate}{rate_unit}",
+            ):
+                ask(command)
+            self._read_back(pump, "VOL", amount, unit)
+            self._read_back(pump, "RAT", rate, rate_unit)
+        for command in (f"PHN{len(phases) + 1}", "FUNSTP", "PHN1", "CLDINF"):
+            ask(command)
+        played = HeldInput(np.array(times), np.array([*levels[1:], 0.0]))
+        return _Dose(float(played.levels[:-1] @ np.diff(times)), now, played)
 
     def _read_back(self, pump: int, setting: str, number: str, unit: str) -> None:
         held = self._link.ask(pump, setting, rf"{_NUMBER}[A-Z]*").data
@@ -235,13 +324,13 @@ class Ne1000:
 
     def _finish(self, pump: int, dose: _Dose) -> Pulse:
         """Wait for the pump to stop by itself, and take the volume from its own count."""
-        width = dose.volume / dose.rate
+        width = dose.seconds
         pattern = rf"I({_NUMBER})W{_NUMBER}([UM]L)"
         while True:
             while (left := dose.started + width - self._clock.now()) > 0:
                 self._clock.sleep(min(left + 1e-3, self.keep_alive()))
             status, data = self._link.ask(pump, "DIS", pattern)
-            if status != "I":
+            if status not in ("I", "T"):
                 break
             if left < -(2 + 0.05 * width):
                 raise RigError(f"Pump {pump} runs on past its dose. Check its stored program.")
@@ -258,7 +347,15 @@ class Ne1000:
             raise WireFault(
                 f"Pump {pump} gave {volume:g} mL of {dose.volume:g}. Check its power and cable."
             )
-        return Pulse(volume, dose.started - self._fired, volume / dose.rate)
+        return Pulse(volume, dose.started - self._fired, volume / dose.volume * width)
+
+
+def _pauses(seconds: float) -> list[str]:
+    """As a pump takes them: whole seconds up to 99, or tenths up to 9.9."""
+    whole, tenths = divmod(max(round(10 * seconds), 0), 10)
+    if whole < 10:
+        return [f"{whole}.{tenths}"] * bool(whole or tenths)
+    return ["99"] * (whole // 99) + [str(whole % 99)] * bool(whole % 99) + _pauses(tenths / 10)
 
 
 def _digits(value: float, *, down: bool = False) -> str:

@@ -77,7 +77,7 @@ class PumpLink:
         reply = self.exchange(pump, "RUN")
         if reply is not None and len(reply.status) > 1:
             self._raise_alarm(pump, reply.status)
-        if reply not in (("I", ""), ("S", "")):  # a tiny dose is over before the reply
+        if reply not in (("I", ""), ("T", ""), ("S", "")):  # a tiny dose is over before the reply
             raise WireFault(f"Pump {pump} did not confirm that it is infusing. Check its cable.")
         return sent + len(_packet(pump, "RUN")) * self._byte_time
 

@@ -7,13 +7,16 @@ import numpy as np
 
 from labnet.campaign import Campaign
 from labnet.errors import RigError
-from labnet.model.shot import Floats, Mask, Pulse, Range, Trace
-from labnet.rig.protocols import DeviceContext, Drive, Sampling, TriggerPort
+from labnet.model.shot import Floats, HeldInput, Mask, Pulse, Range, Trace
+from labnet.rig.protocols import DeviceContext, Drive, Sampling, TriggerPort, WaveformLimits
 from labnet_drivers.simulation.motion import Motion
 from labnet_drivers.simulation.plant import Plant
 from labnet_drivers.simulation.scatter import Scatter
+from labnet_drivers.waveforms import cut_at, require_playable
 
 _PART = 0.05  # seconds of samples that a shot in real time delivers at once
+_MOST_PARTS = 200  # of a shot that may be cut short, and so comes sample by sample
+_LIMITS = WaveformLimits(levels=100_000, shortest=1e-6, longest=math.inf)
 
 
 class SimulatedDevice:
@@ -30,6 +33,7 @@ class SimulatedDevice:
         self._probed: str | None = None
         self._fired_at = 0.0
         self._drive = Drive({}, 0.0)
+        self._waveforms: Mapping[int, HeldInput] = {}
         self._sampling: Sampling | None = None
         self._motion = Motion(self._plant)
 
@@ -40,7 +44,7 @@ class SimulatedDevice:
         self.abort()
 
     def abort(self) -> None:
-        self._drive, self._sampling = Drive({}, 0.0), None
+        self._drive, self._waveforms, self._sampling = Drive({}, 0.0), {}, None
 
     def make_safe(self) -> None:
         self.abort()
@@ -55,7 +59,24 @@ class SimulatedDevice:
         return 0.0, math.inf
 
     def arm_drive(self, drive: Drive, *, wired: bool) -> None:
-        self._drive = drive
+        self._drive, self._waveforms = drive, {}
+
+    def waveform_limits(self) -> WaveformLimits:
+        return _LIMITS
+
+    def arm_waveforms(self, waveforms: Mapping[int, HeldInput], *, wired: bool) -> None:
+        require_playable(waveforms, self.reach(), _LIMITS)
+        self._drive, self._waveforms = Drive({}, 0.0), waveforms
+
+    def cut_short(self) -> None:
+        # Rounded, so that it does not depend on how long the clock has run.
+        now = round(self._context.clock.now() - self._fired_at, 9)
+        self._waveforms = {n: cut_at(waveform, now) for n, waveform in self._waveforms.items()}
+        self._play()
+
+    def played(self) -> Mapping[int, HeldInput]:
+        self._wait_until(max((held.times[-1] for held in self._waveforms.values()), default=0.0))
+        return self._waveforms
 
     def arm_sampling(self, sampling: Sampling, *, wired: bool) -> None:
         self._sampling = sampling
@@ -64,7 +85,9 @@ class SimulatedDevice:
         levels = np.zeros(len(self._plant.nodes))
         for channel, level in self._drive.levels.items():
             levels[channel - 1] = level
-        if self._drive.width:
+        if self._waveforms:
+            self._play()
+        elif self._drive.width:
             self._motion = Motion(self._plant, scatter=self._scatter)
             self._motion.drive(0.0, levels)
             self._motion.drive(self._drive.width, np.zeros_like(levels))
@@ -89,13 +112,24 @@ class SimulatedDevice:
         if (sampling := self._sampling) is None:
             raise RigError("No sampling is armed.")
         times = sampling.delay + sampling.interval * np.arange(sampling.count)
-        readings = {channel: self._read(channel, times) for channel in sampling.spans}
         size = math.ceil(_PART / sampling.interval) if self._plant.simulation.realtime else None
+        size = size or (math.ceil(len(times) / _MOST_PARTS) if self._waveforms else None)
+        read: dict[int, tuple[Floats, Mask]] | None
+        try:
+            read = {channel: self._read(channel, times) for channel in sampling.spans}
+        except RigError:
+            if not self._waveforms:
+                raise
+            read = None  # the shot may be cut short before the plant fails
         for start in range(0, len(times), size or len(times)):
             part = slice(start, size and start + size)
             self._wait_until(times[part][-1])
+            readings = {
+                n: (read[n][0][part], read[n][1][part]) if read else self._read(n, times[part])
+                for n in sampling.spans
+            }
             yield {
-                channel: Trace(times[part], values[part], flags=_flags(clipped[part]))
+                channel: Trace(times[part], values, flags=_flags(clipped))
                 for channel, (values, clipped) in readings.items()
             }
 
@@ -108,6 +142,19 @@ class SimulatedDevice:
 
     def check(self) -> None:
         """Nothing hides behind a wire here: the plant's errors reach the caller directly."""
+
+    def _play(self) -> None:
+        self._motion = Motion(self._plant, scatter=self._scatter)
+        levels = np.zeros(len(self._plant.nodes))
+        changes = [
+            (time, channel, level)
+            for channel, held in self._waveforms.items()
+            for time, level in zip(held.times.tolist(), held.levels.tolist(), strict=True)
+        ]
+        for time, channel, level in sorted(changes):
+            levels = levels.copy()
+            levels[channel - 1] = level
+            self._motion.drive(time, levels)
 
     def _read(self, channel: int, times: Floats) -> tuple[Floats, Mask]:
         if not channel:

@@ -38,6 +38,7 @@ RING = 15360  # readings kept for the host, in 60 kB; whole rows of one, two or 
 PART = 384  # readings in one reply
 LATEST = (1 << 18) - 1  # with a 12-bit code this is still a small integer, which needs no heap
 LONGEST_LINE = 120
+STRETCHES = 64  # of constant codes, in one drive
 
 
 class Refusal(Exception):
@@ -115,6 +116,7 @@ class Board:
         self.elapsed = self.heard = self.taken = self.fetched = self.played = 0
         # Made now, since the interrupt may not allocate, as a new attribute does.
         self.tick = self.edge = self.asked = 0
+        self.changes: list[int] = []  # when each stretch of the drive ended
         self.stop("idle")  # first of all: the DAC holds its outputs while the Pico restarts
         self.adcs = [ADC(Pin(number)) for number in INPUTS]
         self.ring = bytearray(4 * RING)
@@ -129,6 +131,7 @@ class Board:
         self.state = state
         self.unconfirmed = False  # a drive has ended, but only on the word of the LDAC wire
         self.width = self.rows = 0  # what is still to play and to sample
+        self.later: list[tuple[int, bytes]] = []  # each further stretch's end, and its codes
         self.trigger_out.value(0)
         try:
             self.dac.zero()
@@ -195,14 +198,15 @@ class Board:
             if self.state == "started":
                 self.tick = self.edge
                 self.state = "running"
-                self.dac.preload(IDLE)
+                self.preload_next()
                 self.trigger_out.value(0)
-            if self.width and self.clock() >= self.width:
-                self.played = self.elapsed + ticks_diff(self.dac.latch(), self.tick)
-                self.width = 0
-                self.unconfirmed = True
+            changed = self.width and self.clock() >= self.width
+            if changed:
+                self.change()
             if self.rows and self.clock() >= self.due:
                 self.sample()
+            if changed and self.width:  # only now, so that it delays no sample
+                self.preload_next()
             if self.unconfirmed and not (self.rows and self.due - self.clock() < ZEROING):
                 self.unconfirmed = False
                 self.dac.zero()
@@ -212,6 +216,20 @@ class Board:
             self.stop("silence")
         elif self.state == "running" and not (self.width or self.rows):
             self.state = "done"
+
+    def preload_next(self) -> None:
+        self.dac.preload(self.later[0][1] if self.later else IDLE)
+
+    def change(self) -> None:
+        """End a stretch, by latching the next one or else the idle codes."""
+        moment = self.elapsed + ticks_diff(self.dac.latch(), self.tick)
+        self.changes.append(moment)
+        if self.later:
+            self.width = self.later.pop(0)[0]
+        else:
+            self.played = moment
+            self.width = 0
+            self.unconfirmed = True
 
     def sample(self) -> None:
         """Read each input in turn, and store with its code how late it was read."""
@@ -292,6 +310,7 @@ class Board:
             self.stop("idle")
             require(self.state == "idle", "dac")
             self.elapsed = self.heard = self.taken = self.fetched = self.played = 0
+            self.changes = []
             gc.collect()  # now, so that a collection is less likely to delay the shot
 
     def arm(self, wired: int) -> None:
@@ -305,7 +324,32 @@ class Board:
         self.begin_arming()
         self.dac.preload(struct.pack(">4H", *codes))
         self.width = width
+        self.later = []
         self.arm(wired)
+
+    def then_command(self, wired: int, number: int, end: int, *codes: int) -> None:
+        """Set a further stretch of the armed drive. By its number, a repeat does no harm."""
+        require(len(codes) == 4, "syntax")
+        require(self.state == "armed" and self.width > 0, "unarmed")
+        require(1 <= number <= len(self.later) + 1 and number < STRETCHES)
+        start = self.later[number - 2][0] if number > 1 else self.width
+        require(end >= start + SHORTEST and all(abs(code - MIDDLE) <= SWING for code in codes))
+        self.later = self.later[: number - 1]
+        self.later.append((end, struct.pack(">4H", *codes)))
+        self.arm(wired)
+
+    def cut_command(self) -> None:
+        """End the drive now. The sampling goes on."""
+        if self.state == "started":
+            self.run()
+        if self.state == "running" and self.width:
+            self.later = []
+            self.preload_next()
+            self.clock()
+            self.change()
+
+    def changes_command(self) -> bytes:
+        return fields(STRETCHES, *self.changes)
 
     def sample_command(self, wired: int, mask: int, delay: int, interval: int, rows: int) -> None:
         require(1 <= mask <= 7 and delay >= 0 and interval >= SHORTEST and rows >= 1)
@@ -336,7 +380,7 @@ class Board:
         return fields(self.state, self.elapsed, self.played, self.taken) + b" " + (part or b"-")
 
 
-COMMANDS = (b"HELLO", b"SAFE", b"RESET", b"READ", b"DRIVE", b"SAMPLE", b"FIRE", b"DATA")
+COMMANDS = b"HELLO SAFE RESET READ DRIVE THEN SAMPLE FIRE DATA CUT CHANGES".split()
 
 
 def fields(*values: object) -> bytes:
