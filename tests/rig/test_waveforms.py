@@ -146,18 +146,15 @@ def test_a_bad_plan_is_refused(example, tmp_path, plan, message):
 
 
 def test_a_scripts_waveforms_reach_the_run_the_fit_and_the_table(example, tmp_path):
-    campaign = path(example, "path3", network__dictionary=["x"], experiment__limit={"3": 9.0})
+    campaign = path(example, "path3", network__dictionary=["x"], experiment__limit=9.0)
     plans = [
-        ShotPlan({"1": x}, waveforms={"2": [(0, -x), (0.33, 0.5)]}, interval=0.05)
+        ShotPlan({"1": x} if x > 0 else {}, waveforms={"2": [(0, -x), (0.33, 0.5)]}, interval=0.05)
         for x in np.linspace(-1, 1, 12).tolist()
     ]
     run = labnet.acquire(campaign, tmp_path / "a.labnet", design=plans)
     assert run.plans() == plans
-    assert_allclose(
-        labnet.identify(run, campaign=campaign.with_settings({"experiment.limit": None})).values,
-        [2, -1],
-        rtol=1e-6,
-    )
+    edges = labnet.identify(run).edges
+    assert_allclose([edges["1 -> 2"](1), edges["2 -> 3"](1)], [2, -1], rtol=1e-6)
     labnet.export(run, tmp_path / "shots.csv")
     copy = labnet.import_table(campaign, tmp_path / "shots.csv", tmp_path / "b.labnet")
     for before, after in zip(run.shots(), copy.shots(), strict=True):
