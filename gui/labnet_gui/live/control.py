@@ -12,8 +12,10 @@ from shiboken6 import isValid
 from labnet.acquisition.events import Event, StateChanged
 from labnet.acquisition.scheduler import Scheduler
 from labnet.acquisition.session import Prompt
-from labnet.errors import Interrupted
+from labnet.errors import InputError, Interrupted
 from labnet.identification.result import Result
+from labnet.identification.splines.formulas import Match, with_formulas
+from labnet.rig.wiring import is_simulated, own_plant
 from labnet.storage.run import Run
 from labnet_gui.editor.request import Request
 from labnet_gui.live.acquisition import Acquisition, Prepare
@@ -46,6 +48,7 @@ class RunControl(QObject):
         self.state = self._state_before = ""  # the scheduler's
         self._failure = ""
         self._prompt: QMessageBox | None = None
+        page.formulas.chosen.connect(self._identify_with_formula)
 
     @property
     def live(self) -> str:
@@ -79,8 +82,8 @@ class RunControl(QObject):
                 calibration=request.calibration(),
                 prompt=prompt,
             )
-            has_wires = any(device.driver != "simulated" for device in campaign.devices.values())
-            kind = request.mode if has_wires else "simulated"
+            is_virtual = is_simulated(campaign) or own_plant(campaign)
+            kind = "simulated" if is_virtual else request.mode
             return scheduler, Subject(campaign, out.absolute(), kind, request.calibration())
 
         self._acquire(prepare, request.name * (request.mode == "real"), request)
@@ -127,6 +130,15 @@ class RunControl(QObject):
 
     def identify_with(self, subject: Subject, calibration: str) -> None:
         self._identify(subject, replace(self._last_settings(subject), calibration=calibration))
+
+    def _identify_with_formula(self, edge: str, match: Match) -> None:
+        if subject := self.page.subject:
+            fitted = (self.page.view or subject).campaign.without_simulation()
+            try:
+                campaign = with_formulas(fitted, {edge: match}).to_toml()
+            except InputError as error:
+                return self.page.show_failure(error)
+            self._identify(subject, replace(self._last_settings(subject), campaign=campaign))
 
     def _last_settings(self, subject: Subject) -> FitSettings:
         return self.remembered(subject.path) or FitSettings.as_begun(Run(subject.path))

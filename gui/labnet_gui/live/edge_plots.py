@@ -34,6 +34,7 @@ class EdgePlot(QWidget):
         for band in (self.band, self._rival_band):
             band.setPen(pg.mkPen(None))
             self.plot.box.addItem(band, ignoreBounds=True)
+        self.flanks = [Stroke(self.plot, smooth=True) for _ in range(2)]
         self.estimate, self.rival, self.truth = (Stroke(self.plot, smooth=True) for _ in range(3))
         heading = row(self.title, self.margin, grow=self.title)
         layout = column(heading, self.formula, self.plot, grow=self.plot)
@@ -44,7 +45,8 @@ class EdgePlot(QWidget):
         self.edge, look, origin = edge, theme.current(), edge.value if relative else 0
         value, truth, rival = edge.value - origin, edge.truth - origin, edge.rival - origin
         rims = [value - edge.margin, value + edge.margin] if relative else []
-        shown = np.concatenate([value, truth, rival, *rims])
+        flanks = [] if relative else [values for _, values in edge.flanks]
+        shown = np.concatenate([value, truth, rival, *rims, *flanks])
         self.plot.frame(padded(edge.x[0], edge.x[-1]), shown, steady=False)
         self.band.setPath(self._band(edge.x, value, edge.margin))
         self.band.setBrush(pg.mkBrush(look.tint(look.accent, 0.3)))
@@ -57,17 +59,21 @@ class EdgePlot(QWidget):
         ):
             line.pen = style
             line.draw(edge.x, y)
+        for at, line in enumerate(self.flanks):
+            line.pen = pen(look.tint(look.accent, 0.55))
+            line.draw(edge.x, flanks[at] if at < len(flanks) else np.full_like(edge.x, np.nan))
         known = np.isfinite(value + edge.margin)
         formula = edge.formula and f"f = {edge.formula}"
         is_long = self.fontMetrics().horizontalAdvance(formula) > self.width()
         self.formula.setText(_shortened(formula) if is_long else formula)
         self.formula.setToolTip(tooltip(formula))
-        self.title.setText(edge.name.replace("->", "→"))
+        self.title.setText(edge.name.replace("->", "→") + " (flow)" * edge.is_flow)
         without = "no curve" if edge.formula else "no estimate yet"
         without = "unbounded error" if np.isfinite(value).any() else without
         self.margin.setText(f"±{edge.margin[known].max():.2g}" if known.any() else without)
         tail, head = edge.units
-        self.plot.set_labels(f"x ({tail})", f"{'Δf' if relative else 'f'} ({head}/s)")
+        held = f", at {edge.held}" * bool(edge.held)
+        self.plot.set_labels(f"x ({tail}){held}", f"{'Δf' if relative else 'f'} ({head}/s)")
 
     def _band(self, x: Floats, value: Floats, margin: Floats) -> QPainterPath:
         known = np.isfinite(value + margin)
@@ -83,6 +89,7 @@ class EdgePlot(QWidget):
         lines = (
             (edge.x, f"x = {edge.x[at]:.4g}"),
             (edge.value, f"f = {edge.value[at]:.5g} ± {edge.margin[at]:.2g}"),
+            *((values, f"{values[at]:.5g} at {held}") for held, values in edge.flanks),
             (edge.rival, f"other {edge.rival[at]:.5g} ± {edge.rival_margin[at]:.2g}"),
             (edge.truth, f"truth {edge.truth[at]:.5g}"),
         )
@@ -182,6 +189,8 @@ class EdgePlots(QWidget):
         ]
         if any(np.isfinite(edge.rival).any() for edge in self.edges if self._rival):
             entries.append((self._rival, look.excited, "line"))
+        if any(edge.flanks for edge in self.edges):
+            entries.append(("other nodes low, high", look.tint(look.accent, 0.55), "line"))
         has_truth = any(np.isfinite(edge.truth).any() for edge in self.edges[:1])
         self.legend.set_entries(entries + [("truth", look.text, "dashed")] * has_truth)
 

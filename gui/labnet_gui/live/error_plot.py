@@ -19,7 +19,7 @@ class ErrorPlot(QWidget):
         self.points: dict[int, ErrorPoint] = {}
         self._target: float | None = None
         self.total = 0
-        self.legend, self.plot = Legend(), Plot("shots", "coefficient error")
+        self.legend, self.plot = Legend(), Plot("shots", "error")
         self.plot.use_decades(self.plot.y_axis)
         self.plot.figure, self.plot.reading = self, self._read
         self.plot.box.setMouseEnabled(False, False)

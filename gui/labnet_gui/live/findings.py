@@ -2,34 +2,48 @@
 
 import re
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
+from itertools import chain, islice, repeat
 
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QPlainTextEdit, QTabWidget
 
-from labnet.formats.exports.summary import figures_of, warnings_of
-from labnet.identification.result import Result
+from labnet.formats.exports.summary import (
+    figures_of,
+    own_values,
+    rig_values,
+    spline_table,
+    warnings_of,
+)
+from labnet.identification.result import Estimate, Result
 from labnet.storage.run import LogEntry
 from labnet_gui.parts.listing import Listing
 from labnet_gui.parts.wording import RESUME, in_window_words, remedies
 
 _MOST_LINES = 2000
+_MOST_OF_SHOTS = 200  # rows of initial states, and again of lags
 _ABOUT_TERMS = re.compile(r"\b(Remove such|fewer) terms")
 
 
 def coefficient_rows(result: Result, truth: Mapping[str, float]) -> list[tuple[str, ...]]:
-    network = result.network
-    names = [
-        (edge.name.replace("->", "→"), term.text) for edge in network.edges for term in edge.terms
-    ]
-    names += [("parameter", name) for name in network.parameters]
-    rows: list[tuple[str, ...]] = []
-    for name, label, found in zip(names, network.labels, result.estimates, strict=True):
-        value, has_error = figures_of(found)
-        error = f"{found.stderr:.1e}" if has_error else ""
-        true = f"{round(truth[label], 10) + 0:.6g}" if label in truth else ""
-        rows.append((*name, value, error, true))
+    """Each edge's terms and a few values of its spline, and then all else that was fitted."""
+    network, rows = result.network, list[tuple[str, ...]]()
+
+    def add(owner: str, estimates: Mapping[str, Estimate], labels: Sequence[str] = ()) -> None:
+        for (name, found), label in zip(estimates.items(), chain(labels, repeat("")), strict=False):
+            value, has_error = figures_of(found)
+            error = f"{found.stderr:.1e}" if has_error else ""
+            true = f"{round(truth[label], 10) + 0:.6g}" if label in truth else ""
+            rows.append((owner, name, value, error, true))
+
+    for name, edge in result.edges.items():
+        add(name.replace("->", "→"), edge.terms, network.labels[network.slices[name]])
+        add(name.replace("->", "→"), spline_table(edge))
+    add("parameter", result.parameters, network.labels[network.coefficient_count :])
+    add("rig", rig_values(result))
+    for title, estimates in own_values(result).items():
+        add(title.lower(), dict(islice(estimates.items(), _MOST_OF_SHOTS)))
     return rows
 
 

@@ -1,5 +1,6 @@
 """The run page. It only shows events, whether a scheduler sends them or a file is followed."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -8,6 +9,9 @@ from PySide6.QtWidgets import QStackedWidget, QTabBar, QWidget
 
 from labnet.acquisition import events
 from labnet.identification.result import Result
+from labnet.identification.splines.formulas import Match, formulas
+from labnet.model.network import Network
+from labnet.model.reported import written
 from labnet.model.shot import Shot
 from labnet.storage.run import Run
 from labnet.structure.stages import stages
@@ -21,6 +25,7 @@ from labnet_gui.live.findings import (
     headline,
     warnings_to_show,
 )
+from labnet_gui.live.formulas import Formulas
 from labnet_gui.live.pictures import (
     EdgePicture,
     ErrorPoint,
@@ -54,6 +59,7 @@ class _Estimate(NamedTuple):
     point: ErrorPoint | None
     words: str
     tone: str
+    offered: Mapping[str, list[Match]] = {}
 
 
 class RunPage(QWidget):
@@ -89,7 +95,14 @@ class RunPage(QWidget):
         shots, edges = self.shots, self.edges
         functions = Card("Edge functions", edges, edges.worst_first, edges.relative, enlarges=True)
         functions.enlarged.connect(lambda: edges.show_alone(None))
-        table = column(self.coefficients, Label("Rates are per second.", tone="muted"))
+        table, self.formulas = QWidget(), Formulas()
+        table.setLayout(column(self.coefficients, Label("Rates are per second.", tone="muted")))
+        self.result_tabs, results = QTabBar(drawBase=False), QStackedWidget()
+        for title, page in (("Values", table), ("Formulas", self.formulas)):
+            self.result_tabs.addTab(title)
+            results.addWidget(page)
+        self.result_tabs.setUsesScrollButtons(False)
+        self.result_tabs.currentChanged.connect(results.setCurrentIndex)
         columns = (
             (Card("Network", self.diagram, enlarges=True), self.reports, 32, 62),
             (
@@ -98,7 +111,7 @@ class RunPage(QWidget):
                 48,
                 62,
             ),
-            (functions, Card("Coefficients", table, self.basis, enlarges=True), 52, 67),
+            (functions, Card(self.result_tabs, results, self.basis, enlarges=True), 52, 67),
         )
         panels = split(
             *(
@@ -208,6 +221,10 @@ class RunPage(QWidget):
     def _draw_estimate(self, estimate: _Estimate) -> None:
         self.edges.show_edges(estimate.edges, self.rival.name if self.rival else "")
         self.coefficients.show_rows(estimate.rows)
+        self.formulas.show_offers(estimate.offered)
+        if not estimate.offered:
+            self.result_tabs.setCurrentIndex(0)
+        self.result_tabs.setTabVisible(1, bool(estimate.offered))
         self.basis.mark(estimate.words, estimate.tone)
         if estimate.point:
             self.errors.add(estimate.point)
@@ -238,9 +255,13 @@ def _picture_estimate(
     elif count := len(warnings_to_show(result)):
         words, tone = f"{words}, {counted(count, 'warning')}", "warning"
     # Other dictionaries or another method would not continue the same curve of errors.
-    is_same = result.network.labels == subject.campaign.model.labels
+    is_same = _terms(result.network) == _terms(subject.campaign.model)
     point = error_point(subject, result) if is_same and result.method == "trajectory" else None
     rows = coefficient_rows(result, subject.true_values if is_same else {})
-    return _Estimate(
-        picture_edges(subject, result, rival and rival.result), rows, point, words, tone
-    )
+    edges = picture_edges(subject, result, rival and rival.result)
+    return _Estimate(edges, rows, point, words, tone, formulas(result) if final else {})
+
+
+def _terms(network: Network) -> tuple[list[str], list[str]]:
+    """All that the campaign says of the unknowns, which leaves out the splines' knots."""
+    return [network.labels[at] for at in written(network)], list(network.splines)

@@ -1,7 +1,7 @@
 """The numbers that the plots draw. They are worked out off the event loop, and use no Qt."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,12 +12,21 @@ import networkx as nx
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from labnet.api.truth import has_truth
 from labnet.campaign import Calibration, Campaign
 from labnet.campaign.coefficients import project
 from labnet.errors import InputError
+from labnet.identification.curves import (
+    Section,
+    curve_error,
+    curve_stderr,
+    ranges_of_interest,
+    sections,
+)
 from labnet.identification.result import EdgeFunction, Result
 from labnet.model.formulas.expression import Expression
 from labnet.model.network import Network
+from labnet.model.reported import standalone
 from labnet.model.shot import Floats, HeldInput, Pulse, Shot, ShotPlan, Trace
 
 _CURVE_POINTS = 120
@@ -37,12 +46,15 @@ class Subject:
     @cached_property
     def truth(self) -> Mapping[str, Expression]:
         """A campaign's [simulation] says nothing about real devices, or imported shots."""
-        return self.campaign.truth() if self.rig_kind in ("simulated", "emulated") else {}
+        is_known = self.rig_kind in ("simulated", "emulated") and has_truth(self.campaign)
+        return self.campaign.truth() if is_known else {}
 
     @cached_property
     def true_values(self) -> dict[str, float]:
         """By the unknown's label. Empty unless the dictionaries can spell the truth exactly."""
-        values, exact = project(self.campaign, self.truth) if self.truth else (np.zeros(0), False)
+        if not self.truth or self.campaign.model.splines:
+            return {}
+        values, exact = project(self.campaign, self.truth)
         labels = self.campaign.model.labels
         return dict(zip(labels, values.tolist(), strict=True)) if exact else {}
 
@@ -181,12 +193,17 @@ def _beyond(result: Result, shot: Shot) -> set[str]:
     """The nodes that the shot moves through an edge of which nothing is known yet."""
     network = result.network
     moving = downstream(network, excited_nodes(shot))
-    blank = (f.edge for f in result.edges.values() if f.edge.tail in moving and _is_blank(f))
-    return downstream(network, (edge.head for edge in blank))
+    blank = (
+        f.edge for f in result.edges.values() if moving.intersection(f.edge.inputs) and _is_blank(f)
+    )
+    return downstream(network, (node for edge in blank for _, node in edge.balance))
 
 
 def _is_blank(function: EdgeFunction) -> bool:
-    return not any(math.isfinite(found.stderr) for found in function.terms.values())
+    network = function.result.network
+    at = network.columns_of(function.edge)
+    variances = function.result.covariance.diagonal()[at[network.free[at]]]
+    return bool(len(variances)) and not np.isfinite(variances).any()
 
 
 def shot_so_far(index: int, plan: ShotPlan, traces: Mapping[str, Trace], width: float) -> Shot:
@@ -221,6 +238,10 @@ class EdgePicture(NamedTuple):
     truth: Floats  # NaN unless simulated
     rival: Floats  # NaN without one, and where its shots did not reach
     rival_margin: Floats
+    # An edge of several nodes is drawn with the others held midway, and faintly low and high.
+    held: str = ""
+    flanks: tuple[tuple[str, Floats], ...] = ()
+    is_flow: bool = False
 
     @property
     def error(self) -> float:
@@ -238,15 +259,29 @@ def picture_edges(
         x = np.linspace(
             *((low, high) if low < high else subject.campaign.amplitude(edge.tail)), _CURVE_POINTS
         )
-        truth = _curve(subject.truth.get(edge.name), x)
+        cuts = sections(function) if function else [Section(dict.fromkeys(edge.inputs[1:], 0.0))]
+        middle = cuts.pop(len(cuts) // 2)
+        true = subject.truth.get(edge.name)
+        truth = middle.of(true, edge.tail, x) if true else None
         least, most = (other and other.seen) or (-np.inf, np.inf)
         slack = x[1] - x[0]
         beyond = np.where((least - slack <= x) & (x <= most + slack), 0, np.nan)
-        rivals = (part + beyond for part in _with_margin(other, x))
-        units = subject.unit(edge.tail), subject.unit(edge.head)
-        formula = str(function) if function else ""
-        estimate = _with_margin(function, x)
-        pictures.append(EdgePicture(edge.name, units, formula, x, *estimate, truth, *rivals))
+        rival_value, rival_margin = _with_margin(other, x, middle)
+        pictures.append(
+            EdgePicture(
+                edge.name,
+                (subject.unit(edge.tail), subject.unit(edge.head)),
+                str(function) if function else "",
+                x,
+                *_with_margin(function, x, middle),
+                np.full_like(x, np.nan) if truth is None else truth,
+                rival_value + beyond,
+                rival_margin + beyond,
+                held=str(middle),
+                flanks=tuple((str(cut), _with_margin(function, x, cut)[0]) for cut in cuts),
+                is_flow=edge.is_flow,
+            )
+        )
     return pictures
 
 
@@ -255,21 +290,17 @@ def _estimated(result: Result | None, edge: str) -> EdgeFunction | None:
     return None if function is None or _is_blank(function) else function
 
 
-def _with_margin(function: EdgeFunction | None, x: Floats) -> tuple[Floats, Floats]:
-    value = _curve(function, x)
-    return value, _curve(function and (lambda x: function.band(x)[1]), x) - value
-
-
-def _curve(function: Callable[[Floats], Floats] | None, x: Floats) -> Floats:
-    """NaN if there is no function, or if it needs more than its tail's state."""
-    with suppress(InputError):
+def _with_margin(function: EdgeFunction | None, x: Floats, at: Section) -> tuple[Floats, Floats]:
+    """NaN if there is no function, or if it needs nodes that the section does not hold."""
+    with suppress(InputError), np.errstate(all="ignore"):
         if function is not None:
-            return function(x)
-    return np.full_like(x, np.nan)
+            factor = function.result.coverage_factor()
+            return function(x, at.others), factor * function.stderr(x, at.others)
+    return np.full_like(x, np.nan), np.full_like(x, np.nan)
 
 
 class ErrorPoint(NamedTuple):
-    """The errors of the coefficients that the shots so far say anything about."""
+    """The errors of the coefficients and curves that the shots so far say anything about."""
 
     shots: int
     largest: float  # standard error
@@ -278,10 +309,18 @@ class ErrorPoint(NamedTuple):
 
 
 def error_point(subject: Subject, result: Result) -> ErrorPoint:
-    errors = np.array([found.stderr for found in result.estimates])
-    known = np.isfinite(errors)
-    if not known.any():
+    labels, truth = result.network.labels, subject.true_values
+    pairs = [
+        (result.estimates[at].stderr, result.values[at] - truth.get(labels[at], np.nan))
+        for at in standalone(result.network)
+    ]
+    ranges = ranges_of_interest(result, subject.campaign)
+    for name in result.network.splines:
+        edge, true = result.edges[name], subject.truth.get(name)
+        actual = curve_error(edge, true, ranges) if true else np.nan
+        pairs.append((curve_stderr(edge, ranges), actual))
+    known = np.array([pair for pair in pairs if math.isfinite(pair[0])])
+    if not len(known):
         return ErrorPoint(result.shots, np.nan, np.nan, np.nan)
-    truth = np.array([subject.true_values.get(label, np.nan) for label in result.network.labels])
-    sizes = (float(np.sqrt(np.mean(e[known] ** 2))) for e in (errors, result.values - truth))
-    return ErrorPoint(result.shots, float(errors[known].max()), *sizes)
+    sizes = np.sqrt(np.mean(known**2, axis=0)).tolist()
+    return ErrorPoint(result.shots, float(known[:, 0].max()), *sizes)

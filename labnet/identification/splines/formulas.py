@@ -86,13 +86,17 @@ class Match:
     distance: float  # in the curve's standard errors. Both are root mean squares
 
     @property
+    def is_within_band(self) -> bool:
+        return self.distance <= _WITHIN
+
+    @property
     def is_good(self) -> bool:
-        return self.distance <= _WITHIN or self.misfit <= _CLOSE
+        return self.is_within_band or self.misfit <= _CLOSE
 
     @property
     def quality(self) -> str:
         """How well it fits, in words."""
-        where = "within the band" if self.distance <= _WITHIN else "outside the band"
+        where = "within the band" if self.is_within_band else "outside the band"
         return f"off by {100 * self.misfit:.2g}%, {where}"
 
     def __str__(self) -> str:
