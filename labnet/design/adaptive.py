@@ -82,7 +82,23 @@ def _choose(progress: Progress, belief: Belief, count: int) -> Floats:
         changed = random.uniform(size=children.shape) < max(0.5, 1 / len(tails))
         moved = np.clip(children + scale * random.normal(size=children.shape), *box)
         pool.add(np.where(changed, moved, children)[changed.any(axis=1)])
-    return pool.levels[pool.pick(count)]
+    return _dithered(belief, pool.levels[pool.pick(count)], box, random)
+
+
+def _dithered(belief: Belief, levels: Floats, box: Floats, random: np.random.Generator) -> Floats:
+    """Moves each spline's tail by about half the knots' spacing, where that is safe.
+
+    The best shots for a few knots repeat a few levels, and the final fit must see between them.
+    """
+    campaign, steps = belief.campaign, np.zeros(levels.shape[1])
+    for edge in campaign.model.edges:
+        if edge.spline:
+            at, span = campaign.model.position[edge.tail], np.ptp(campaign.span(edge.tail))
+            steps[at] = np.diff(edge.spline.knots).min() / span * np.ptp(box[:, at])
+    if not steps.any() or not len(levels):
+        return levels
+    moved = np.clip(levels + steps * random.uniform(-0.6, 0.6, levels.shape) * (levels != 0), *box)
+    return np.where((belief.risk(moved) <= SAFE)[:, None], moved, levels)
 
 
 def _gains(effects: Floats, root: Floats) -> Floats:
