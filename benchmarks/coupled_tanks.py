@@ -41,7 +41,7 @@ def main(seeds=5):
         scores += list(errors / stderrs)
         print(
             f"seed {seed}: {len(used)} shots, the highest at {max(used):.1%} of a rim (a full "
-            f"dose: {full:.0%}); errors {errors.round(6)} +/- {stderrs.round(6)}; {result.warnings}",
+            f"dose: {full:.0%}); errors {errors.round(6)} +/- {stderrs.round(6)}",
             flush=True,
         )
     print(

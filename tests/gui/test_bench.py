@@ -25,7 +25,7 @@ def test_from_an_empty_window_and_a_reversed_lead_to_a_result(user):
     user.click("New campaign")
     network, devices, bench = user.setup.network, user.setup.devices, user.bench
     user.type("network.dictionary", "x, x^2")
-    user.edit_cell(network.edges, "1 -> 2", 3, "-x")
+    user.edit_cell(network.edges, "1 -> 2", 5, "-x")
     user.tab(user.setup.tabs, "Devices")
     user.click("Add device")
     for node, column, text in (

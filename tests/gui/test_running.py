@@ -37,10 +37,10 @@ def test_build_start_pause_resume_stop_reopen_export(user, gate):
     user.click("Add edge")
     assert user.verdict() == "Identifiable, not ready"
     assert "true function" in network.edges.error.text()
-    assert network.edges.rows.faulty == (1, 2)
-    user.edit_cell(network.edges, "2 -> 3", 2, "2*x - x^3")
+    assert network.edges.rows.faulty == (1, 4)
+    user.edit_cell(network.edges, "2 -> 3", 4, "2*x - x^3")
     user.edit_cell(network.nodes, "3", 0, "<b>x</b>")
-    user.edit_cell(network.nodes, "<b>x</b>", 4, "V")
+    user.edit_cell(network.nodes, "<b>x</b>", 5, "V")
     user.tab(user.setup.tabs, "Experiment")
     user.type("experiment.shots", "10")
     assert user.verdict() == "Identifiable"

@@ -188,15 +188,15 @@ def test_files_of_the_wrong_shape_are_explained(user):
 def test_advice_comes_from_the_guess_and_goes_with_an_edit(user):
     user.open()
     check, edges = user.setup.check, user.setup.network.edges
-    user.edit_cell(edges, "1 -> 2", 3, "-2*x + x^2")
+    user.edit_cell(edges, "1 -> 2", 5, "-2*x + x^2")
     user.tab(check.tabs, "Advice")
     user.click("Advise from the guess")
     user.wait(lambda: '"2 -> 3" needs its rough guess' in check.advice.toPlainText())
-    user.edit_cell(edges, "2 -> 3", 3, "-x + x^2")
+    user.edit_cell(edges, "2 -> 3", 5, "-x + x^2")
     user.click("Advise from the guess")
     user.wait(lambda: "1 -> 2" in check.advice.toPlainText())
     assert "Horizon" in check.advice.toPlainText()
-    user.edit_cell(edges, "2 -> 3", 3, "x")
+    user.edit_cell(edges, "2 -> 3", 5, "x")
     assert "1 -> 2" not in check.advice.toPlainText()
 
 

@@ -12,6 +12,7 @@ from labnet.campaign.hardware import NodeImperfections, SensorImperfections, Sim
 from labnet.errors import RigError
 from labnet.model.formulas.algebra import scalar_function
 from labnet.model.shot import Floats
+from labnet_drivers.simulation.roots import rounded_roots
 
 _RELATIVE_ERROR = 1e-13
 _ABSOLUTE_ERROR = 1e-15  # as a share of the smallest amplitude
@@ -45,14 +46,15 @@ class Plant:
         self._biases = np.array([flaw.bias for flaw in flaws])
         self._leaks = [(i, flaw.leak) for i, flaw in enumerate(flaws) if flaw.leak]
         self._railed = [(i, flaw.rails) for i, flaw in enumerate(flaws) if flaw.rails]
+        sizes = [max(map(abs, campaign.amplitude(node))) for node in self.nodes]
         self._edges = []
         for edge in network.edges:
             function = truth[edge.name]
             nodes = {"x": edge.tail, **function.others}
             states = {name: itemgetter(at[node]) for name, node in nodes.items()}
-            flow = scalar_function(function.formula, network.parameters, states)
+            formula = rounded_roots(function.formula, min(filter(None, sizes), default=1.0))
+            flow = scalar_function(formula, network.parameters, states)
             self._edges.append((at[edge.tail], at[edge.head], flow, edge.is_flow))
-        sizes = [max(map(abs, campaign.amplitude(node))) for node in self.nodes]
         smallest = min([1.0, *filter(None, sizes)])
         self._tolerances = {"rtol": _RELATIVE_ERROR, "atol": _ABSOLUTE_ERROR * smallest}
 

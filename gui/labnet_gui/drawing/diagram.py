@@ -105,8 +105,9 @@ class Diagram(QWidget):
                 if box := self.boxes.get(self.selected):
                     halo.addRoundedRect(box, _radius(box), _radius(box))
                 painter.strokePath(halo, QPen(QColor(look.tint(look.accent, 0.35)), 13))
-            for name in sorted(self.paths, key=self.active.__contains__):
-                _draw_edge(painter, self.paths[name], self._arrow, active=name in self.active)
+            for edge in sorted(self._network.edges, key=lambda edge: edge.name in self.active):
+                path, active = self.paths[edge.name], edge.name in self.active
+                _draw_edge(painter, path, self._arrow, active=active, is_flow=edge.is_flow)
             if self._drag and self._dragged_node is not None:
                 painter.setPen(QPen(QColor(look.accent), 2, Qt.PenStyle.DashLine))
                 painter.drawLine(self._drag)
@@ -119,11 +120,12 @@ class Diagram(QWidget):
         look, x, y = theme.current(), 2.0, self.height() - _KEY_HEIGHT / 2
         painter.fillRect(QRectF(0, y - 10, self.width(), _KEY_HEIGHT), QColor(look.surface))
         painter.setFont(self.font())
-        for word in ("measured", "excited", "identifying"):
-            if word == "identifying":
+        has_flows = any(edge.is_flow for edge in self._network.edges)
+        for word in ("measured", "excited", "identifying", "flow")[: 3 + has_flows]:
+            if word in ("identifying", "flow"):
                 path = QPainterPath(QPointF(x - 2, y))
                 path.lineTo(x + 14, y)
-                _draw_edge(painter, path, 8, active=True)
+                _draw_edge(painter, path, 8, active=word != "flow", is_flow=word == "flow")
             else:
                 _draw_node(painter, QRectF(x, y - 6, 12, 12), "", word == "excited", word[0] == "m")
             painter.setPen(QColor(look.muted))
@@ -195,7 +197,9 @@ class Diagram(QWidget):
         self._arrange()
 
 
-def _draw_edge(painter: QPainter, path: QPainterPath, arrow: float, *, active: bool) -> None:
+def _draw_edge(
+    painter: QPainter, path: QPainterPath, arrow: float, *, active: bool, is_flow: bool
+) -> None:
     """The path's last stretch is straight, and as long as the arrowhead."""
     look = theme.current()
     colour = QColor(look.accent if active else look.tint(look.muted, 0.7))
@@ -204,7 +208,8 @@ def _draw_edge(painter: QPainter, path: QPainterPath, arrow: float, *, active: b
     side = QPointF(back.y(), -back.x()) * (0.6 if active else 0.42)
     shaft = QPainterPath(path)  # ends under the arrowhead, which a thick line would blunt
     shaft.setElementPositionAt(path.elementCount() - 1, (tip - back / 2).x(), (tip - back / 2).y())
-    painter.strokePath(shaft, QPen(colour, 2.6 if active else 1, c=Qt.PenCapStyle.FlatCap))
+    dashes = Qt.PenStyle.DashLine if is_flow else Qt.PenStyle.SolidLine
+    painter.strokePath(shaft, QPen(colour, 2.6 if active else 1, dashes, Qt.PenCapStyle.FlatCap))
     painter.setPen(Qt.PenStyle.NoPen)
     painter.setBrush(colour)
     painter.drawPolygon(QPolygonF([tip, tip - back + side, tip - back - side]))

@@ -66,6 +66,8 @@ class CheckPanel(QWidget):
             self.verdict.mark("Needs attention", "danger")
         elif not found.identifiable:
             self.verdict.mark("Not identifiable", "danger")
+        elif found.unknowns and found.rank is None:
+            self.verdict.mark("Too large to test", "warning")
         elif verdict.errors:
             self.verdict.mark("Identifiable, not ready", "warning")
         else:

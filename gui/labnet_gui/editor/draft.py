@@ -49,6 +49,9 @@ class Snapshot:
     loose: tuple[str, ...] = ()  # nodes without an edge yet, which a campaign cannot hold
     order: tuple[str, ...] = ()  # of the nodes in the tables, once a new name would upset it
     calibration: str = ""  # as its file has it
+    edge_order: tuple[
+        str, ...
+    ] = ()  # of the edges in the tables, since a file lists the flows apart
 
     @classmethod
     def of(cls, text: str, calibration: Calibration | None = None) -> Self:

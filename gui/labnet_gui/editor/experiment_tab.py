@@ -25,7 +25,7 @@ def experiment_tab(draft: Draft) -> QWidget:
     def derivative(name: str) -> Binding:
         return bind(draft, ("derivatives", name), hint="automatic")
 
-    design = setting("design", "paper", "paper", "adaptive")
+    design = setting("design", "automatic", "", "paper", "adaptive")
     excitation = setting("excitation", "impulse", "impulse", "step")
     fields = form(
         draft,
@@ -33,7 +33,7 @@ def experiment_tab(draft: Draft) -> QWidget:
         (
             "Design",
             design,
-            "paper: random, stage by stage. adaptive: chosen to cut the errors most.",
+            "paper: random by stage, the default if it applies. adaptive: cuts errors most.",
         ),
         (
             "Shots per stage",

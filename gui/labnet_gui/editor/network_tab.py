@@ -1,4 +1,4 @@
-"""Editing the nodes, the edges and their dictionaries."""
+"""Editing the nodes, the edges and their functions."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,6 +9,7 @@ from labnet_gui.editor import topology
 from labnet_gui.editor.binding import PAIRS, RANGE, TERMS, TEXT, Binding, bind, fixed
 from labnet_gui.editor.draft import Draft, put
 from labnet_gui.editor.fields import Table, form
+from labnet_gui.editor.unknowns import function_cell, parameter_table
 from labnet_gui.parts.widgets import Choice, Label, button, column, row
 
 
@@ -16,20 +17,27 @@ def dictionary_fields(draft: Draft) -> list[tuple[str, Binding, str]]:
     return [
         (
             "Dictionary",
-            bind(draft, ("network", "dictionary"), TERMS, "such as x, x^2, sin(5*x)"),
-            "An edge is a weighted sum of these functions, unless it has its own below.",
+            bind(
+                draft,
+                ("network", "dictionary"),
+                TERMS,
+                "spline; or terms, such as x, x^2, sin(5*x)",
+            ),
+            "An edge is a weighted sum of these functions, unless it has its own below. A spline "
+            "is a smooth curve of any shape.",
         ),
         (
             "Parameters",
-            bind(draft, ("network", "parameters"), PAIRS, "none; k = 2.0 allows tanh(k*x)"),
+            bind(draft, topology.PARAMETERS, PAIRS, "none; k = 2.0 allows tanh(k*x)"),
             "Unknowns inside dictionary functions, with their starting values.",
         ),
     ]
 
 
 def dictionary_cell(draft: Draft, edge: str) -> Binding:
-    common = TERMS.show(draft.get(("network", "dictionary")) or "")
-    return bind(draft, ("network", "dictionaries", edge), TERMS, common)
+    common = TERMS.show(draft.get(("network", "dictionary")) or "spline")
+    is_whole = draft.get(("network", "functions", edge)) is not None
+    return bind(draft, ("network", "dictionaries", edge), TERMS, "" if is_whole else common)
 
 
 class NetworkTab(QWidget):
@@ -38,18 +46,26 @@ class NetworkTab(QWidget):
         self._draft = draft
         self.nodes = Table(
             draft,
-            {"Name": 0, "Measured": 11, "Amplitude": 14, "Limit": 14, "Unit": 10},
+            {"Name": 0, "Measured": 11, "Driven": 8, "Amplitude": 14, "Limit": 14, "Unit": 10},
             self._node_names,
             self._node_cells,
             self.remove,
         )
         self.edges = Table(
             draft,
-            {"Edge": 0, "Dictionary": 0, "True function (simulated)": 0, "Rough guess": 16},
+            {
+                "Edge": 0,
+                "Flow": 6,
+                "Dictionary": 0,
+                "Or whole function": 0,
+                "True function": 0,
+                "Rough guess": 13,
+            },
             lambda: topology.edges(draft),
             self._edge_cells,
             self.remove,
         )
+        self.parameters = parameter_table(draft)
         self.tail, self.head = Choice("From node"), Choice("To node")
         for box in (self.tail, self.head):
             box.setMinimumContentsLength(10)
@@ -72,7 +88,9 @@ class NetworkTab(QWidget):
             button("Add edge", lambda: self.join(self.tail.currentText(), self.head.currentText())),
             button("Remove edge", lambda: self.edges.with_current(self.remove)),
         )
-        self.setLayout(column(common, node_bar, self.nodes, edge_bar, self.edges, margin=10))
+        self.setLayout(
+            column(common, node_bar, self.nodes, edge_bar, self.edges, self.parameters, margin=10)
+        )
         draft.changed.connect(self._refresh)
         self._refresh()
 
@@ -95,6 +113,13 @@ class NetworkTab(QWidget):
             wanted = name not in self._measured
             word = "Measure" if wanted else "Do not measure"
             entries[word] = lambda: topology.set_measured(self._draft, name, wanted)
+            driven = name not in self._excited
+            word = "Drive" if driven else "Do not drive"
+            entries[word] = lambda: topology.set_excited(self._draft, name, driven)
+        if name in self.edges.rows.names:
+            flowing = name not in topology.flows(self._draft)
+            word = "Make it a flow" if flowing else "Make it a plain edge"
+            entries[word] = lambda: topology.set_flow(self._draft, name, flowing)
         return entries | {f"Remove {name[:40]}": lambda: self.remove(name)}
 
     def _add_node(self) -> None:
@@ -104,9 +129,11 @@ class NetworkTab(QWidget):
 
     def _node_names(self) -> list[str]:
         self._measured = set(topology.measured(self._draft))
+        self._excited = set(topology.excited(self._draft))
         return [*topology.nodes(self._draft), *self._draft.snapshot.loose]
 
     def _refresh(self) -> None:
+        self.parameters.setVisible(bool(self.parameters.rows.names))
         names = self.nodes.rows.names
         for box, otherwise in ((self.tail, 0), (self.head, len(names) - 1)):
             chosen = box.currentText()
@@ -118,15 +145,20 @@ class NetworkTab(QWidget):
         draft = self._draft
         name = Binding((), lambda: node, lambda new: topology.rename_node(draft, node, new))
         if node in draft.snapshot.loose:
-            return [name, fixed(""), fixed("", hint="no edge yet"), fixed(""), fixed("")]
+            return [name, fixed(""), fixed(""), fixed("", hint="no edge yet"), fixed(""), fixed("")]
         measured = Binding(
             topology.MEASURED,
             lambda: node in self._measured,
             lambda wanted: topology.set_measured(draft, node, wanted),
         )
+        excited = Binding(
+            topology.EXCITED,
+            lambda: node in self._excited,
+            lambda wanted: topology.set_excited(draft, node, wanted),
+        )
         unit = bind(draft, ("network", "units", node), TEXT)
         bounds = self._bound(node, "amplitude", "1.0"), self._bound(node, "limit", "none")
-        return [name, measured, *bounds, unit]
+        return [name, measured, excited, *bounds, unit]
 
     def _bound(self, node: str, name: str, default: str) -> Binding:
         """One node's share of a range that the experiment gives for all nodes, or by node."""
@@ -146,7 +178,13 @@ class NetworkTab(QWidget):
         draft = self._draft
         return [
             fixed(edge, topology.EDGES),
+            Binding(
+                topology.FLOWS,
+                lambda: edge in topology.flows(draft),
+                lambda wanted: topology.set_flow(draft, edge, wanted),
+            ),
             dictionary_cell(draft, edge),
+            function_cell(draft, edge),
             bind(draft, ("simulation", "edges", edge), TEXT),
             bind(draft, ("network", "guess", edge), TEXT),
         ]

@@ -1,7 +1,6 @@
 """The set-up page: the editors on the left, and on the right what follows from them."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 
 from PySide6.QtCore import QTimer, Signal
@@ -20,6 +19,7 @@ from labnet_gui.editor.experiment_tab import experiment_tab, simulation_tab
 from labnet_gui.editor.fields import Editor, Field, blame_editors, flag_tabs, key_of, reveal
 from labnet_gui.editor.network_tab import NetworkTab
 from labnet_gui.editor.request import MODES, Request, Verdict
+from labnet_gui.editor.unknowns import gains_tab
 from labnet_gui.parts import dialogs
 from labnet_gui.parts.cards import Card, split
 from labnet_gui.parts.file_field import FileField
@@ -27,7 +27,7 @@ from labnet_gui.parts.tasks import Latest, run_in_background
 from labnet_gui.parts.widgets import Choice, Label, button, column, row, scrolling
 
 _TYPING_PAUSE_MS = 200
-_TITLES = ("Network", "Experiment", "Devices", "Simulation")
+_TITLES = ("Network", "Experiment", "Devices", "Simulation", "Gains")
 
 
 class SetupPage(QWidget):
@@ -49,7 +49,7 @@ class SetupPage(QWidget):
         self.devices = DevicesTab(draft, row(self._ask, self._test), self.calibration.controls)
         self.tabs = QTabWidget()
         sheets = self.network, experiment_tab(draft), self.devices, simulation_tab(draft)
-        for title, sheet in zip(_TITLES, sheets, strict=True):
+        for title, sheet in zip(_TITLES, (*sheets, gains_tab(draft)), strict=True):
             self.tabs.addTab(scrolling(sheet), title)
         self.diagram, self.check = Diagram(editable=True), CheckPanel(self.request)
         hint = Label("Drag from one node to another to join them", tone="muted")
@@ -158,11 +158,11 @@ class SetupPage(QWidget):
         draft = self.draft
         is_simulated = self.mode.currentData() == "simulated"
         self.devices.unused.setVisible(is_simulated and bool(draft.table(("devices",))))
-        graph = topology.edges(draft), topology.measured(draft), draft.snapshot.loose
+        outline, loose = topology.outline(draft), draft.snapshot.loose
+        graph = [(edge.name, edge.is_flow) for edge in outline.edges], outline.measured, loose
         if graph != self._drawn:
             self._drawn = graph
-            with suppress(InputError):  # a cycle has no layers; the verdict will name it
-                self.diagram.set_network(topology.outline(draft), draft.snapshot.loose)
+            self.diagram.set_network(outline, loose)
 
     def _show_stage(self, stage: Stage | None) -> None:
         self.diagram.highlight(stage.excited if stage else (), stage.edges if stage else ())

@@ -7,6 +7,7 @@ from labnet.campaign import Calibration, Campaign
 from labnet.campaign.keys import fault
 from labnet.design.check.assessment import Assessment, assess
 from labnet.errors import LabnetError
+from labnet.rig.wiring import own_plant
 from labnet_gui.editor.device_checks import device_faults, pointed_at_wiring
 from labnet_gui.editor.draft import Snapshot
 
@@ -17,7 +18,7 @@ def require_column(
     campaign: Campaign, given: Container[str], key: str, column: str, otherwise: str = ""
 ) -> None:
     """Ask for an edge's function by its place in the window, where the core names the file's."""
-    if missing := [edge for edge in campaign.network.edges if edge not in given]:
+    if missing := [edge for edge in campaign.model.slices if edge not in given]:
         raise fault(
             key,
             f'"{missing[0]}" needs its {column.lower()}, such as -2*x. Type it under {column}, '
@@ -47,7 +48,10 @@ class Request:
         """The campaign, with its file's comments, for the chosen kind of devices."""
         campaign = self.snapshot.document().validate()
         if self.mode == "simulated" and campaign.devices:
-            return campaign.with_settings({"devices": None, "reset": None})
+            # The nodes that no actuator drives stay undriven.
+            is_partial = len(campaign.excited) < len(campaign.model.nodes)
+            excited = {"network.excited": list(campaign.excited)} if is_partial else {}
+            return campaign.with_settings({"devices": None, "reset": None} | excited)
         if self.mode != "simulated" and not campaign.devices:
             raise fault("devices", f"{self.mode} devices are chosen, but none is listed. Add one.")
         return campaign
@@ -58,7 +62,7 @@ class Request:
     def rig_campaign(self) -> Campaign:
         """The campaign, once it is known to have all that opening its rig needs."""
         campaign = self.campaign()
-        if self.mode != "real":
+        if self.mode != "real" and not own_plant(campaign):
             truths = campaign.simulation.edges if campaign.simulation else {}
             otherwise = ", or choose Real devices beside Start" * bool(campaign.devices)
             require_column(campaign, truths, "simulation.edges", "True function", otherwise)

@@ -238,7 +238,7 @@ class RunPage(QWidget):
             active = planned[shot.stage].edges
         else:  # a shot outside the stages informs every edge that it sets in motion
             moving = downstream(network, excited)
-            active = tuple(edge.name for edge in network.edges if edge.tail in moving)
+            active = tuple(edge.name for edge in network.edges if moving & {*edge.inputs})
         if active and set(active) != self.diagram.active and shot.stage is not None:
             self.edges.reveal(active[0])
         self.diagram.highlight(excited, active)

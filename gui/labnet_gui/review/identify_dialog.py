@@ -11,6 +11,7 @@ from labnet_gui.editor.binding import Binding, fixed
 from labnet_gui.editor.draft import Draft, Snapshot
 from labnet_gui.editor.fields import Editor, Table, blame_editors, form
 from labnet_gui.editor.network_tab import dictionary_cell, dictionary_fields
+from labnet_gui.editor.unknowns import function_cell
 from labnet_gui.live.pictures import Subject
 from labnet_gui.parts import dialogs
 from labnet_gui.parts.file_field import FileField
@@ -47,8 +48,13 @@ class IdentifyDialog(QDialog):
                 self.known.addItem(title, text)
         self.known.setCurrentIndex(self.known.findData(last.calibration))
         self.calibration = FileField("or a file", dialogs.CALIBRATIONS)
-        edges = subject.campaign.network.edges
-        self.edges = Table(self.draft, {"Edge": 0, "Dictionary": 0}, lambda: edges, self._cells)
+        edges = list(subject.campaign.model.slices)
+        self.edges = Table(
+            self.draft,
+            {"Edge": 0, "Dictionary": 0, "Or whole function": 0},
+            lambda: edges,
+            self._cells,
+        )
         self.problem = Message()
         confirm = button("Identify", self._check, kind="primary")
         confirm.setDefault(True)
@@ -72,7 +78,7 @@ class IdentifyDialog(QDialog):
         self._checker = Latest(self, self._accept, self._refuse)
 
     def _cells(self, edge: str) -> list[Binding]:
-        return [fixed(edge), dictionary_cell(self.draft, edge)]
+        return [fixed(edge), dictionary_cell(self.draft, edge), function_cell(self.draft, edge)]
 
     def _check(self) -> None:
         if any(editor.refused for editor in self.findChildren(Editor)):

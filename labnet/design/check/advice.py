@@ -248,8 +248,12 @@ def _best_interval(belief: Belief) -> tuple[float, float]:
         return errors[step] if suits[step] or (step == 0 and not belief.limits) else math.inf
 
     best = next((step for step in range(0, -24, -1) if cost(step) < math.inf), 0)
+    # A network that rings on always tells more in a longer shot, until the samples lose its phase.
+    longest = 24 if campaign.model.is_acyclic else 5
     for direction in (1, -1):
-        while abs(best) < 24 and cost(best + direction) < _WORTH_CHANGING * cost(best):
+        while -24 < best + direction <= longest and cost(best + direction) < _WORTH_CHANGING * cost(
+            best
+        ):
             best += direction
     return interval(best), errors[best] / errors[0] if best else 1.0
 

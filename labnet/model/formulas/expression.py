@@ -138,6 +138,25 @@ def _parse(text: str, parameters: frozenset[str]) -> Expression:
     raise InputError(f'Cannot read the expression "{shown}": {reason}')
 
 
+def named_nodes(text: str) -> list[str]:
+    """Those that a text names as x[NAME], even if it is no formula yet."""
+    return ["".join(found).strip() for found in _NODE.findall(text)]
+
+
+def renamed_node(text: str, old: str, new: str) -> str:
+    quote = "" if new.replace("_", "").isalnum() else '"' if "'" in new else "'"
+    return _NODE.sub(
+        lambda x: f"x[{quote}{new}{quote}]" if named_nodes(x[0]) == [old] else x[0], text
+    )
+
+
+def unknown_names(text: str) -> list[str]:
+    """The words of a text that can only be parameters."""
+    words = [word for word in _TOKEN.findall(text) if word.isidentifier()]
+    taken = ("x", "X", "π", *_CONSTANTS)
+    return [w for w in dict.fromkeys(words) if w not in taken and w.lower() not in FUNCTIONS]
+
+
 def _with_products(text: str) -> str:
     """The text with the * that people leave out, as in 2x and k(1 - x)."""
     parts, end, is_factor = [], 0, False
