@@ -144,7 +144,7 @@ def errors(graph, seed, repeats):
     return away / bound, np.abs(away) < 1.96 * stderrs, is_false, is_warned
 
 
-def main(networks=30, repeats=30, seed=0):
+def main(networks=30, repeats=5, seed=0):
     began, refused, agreed, found = time.process_time(), 0, 0, []
     while len(found) < networks:
         graph = Graph.random(seed)
