@@ -1,4 +1,4 @@
-"""Hardware-in-the-loop identification of nonlinear acyclic networks.
+"""Hardware-in-the-loop identification of nonlinear networks.
 
 campaign = labnet.Campaign.load("path3.toml")
 run = labnet.acquire(campaign, "path3.labnet")
