@@ -7,6 +7,7 @@ import numpy as np
 
 from labnet.campaign.calibration_values import key_of
 from labnet.identification.fitted import EdgeFunction, Estimate, FittedModel
+from labnet.identification.noise_source import dearest
 from labnet.identification.rounding import with_error
 
 _MOST_ROWS = 12
@@ -45,7 +46,10 @@ def describe(result: FittedModel, truth: Mapping[str, str] | None = None) -> str
             f"With so few samples, a 95% interval is +/- {result.coverage_factor():.2f} of them."
         )
     lines.append("Rates are per second.")
-    if result.noise:
+    if any(source.kind != "white" for source in result.noise_model):
+        lines += ["Noise:", *(f"  {source}" for source in result.noise_model)]
+        lines += filter(None, [dearest(result.noise_model)])
+    elif result.noise:
         levels = ", ".join(f"{level:.2g} at node {node}" for node, level in result.noise.items())
         lines.append(f"Noise: {levels}.")
     if result.checks:

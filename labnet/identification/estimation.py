@@ -75,15 +75,17 @@ def estimate(
     parameters: Parameters,
     like: Fit | None = None,
     *,
+    noise: NoiseModel | None = None,
     polish: bool = False,
 ) -> Fit | None:
     """Fit until the noise, the exclusions and the integration all agree with the fit.
 
-    `like` is a fit whose noise and exclusions are a good start. None means that the model blew up.
+    `like` is a fit whose noise and exclusions are a good start, unless `noise` is given. None means that the model blew up.
     `polish` asks for five digits, where statistics need only a hundredth of a standard error.
     """
     whole, margin, lessons = study.problem, 1 / 3, 0
-    noise, exclusions = (like.noise, like.exclusions) if like else _first_look(study, point)
+    first, exclusions = (like.noise, like.exclusions) if like else _first_look(study, point)
+    noise = noise or first
     for round_ in range(_ROUNDS):
         problem = whole.only(exclusions.kept())
         precision = _precision(study, noise, problem.data, polish)
@@ -114,6 +116,10 @@ def estimate(
         # Outlying shots are judged too, so that one that the fit now explains comes back.
         judged = exclusions.kept(despite=Reason.OUTLIER)
         fitted = counts.sum(axis=1) > 0
+        if study.noise and (left_out := judged & ~exclusions.kept()).any():
+            held = parameters.holding(parameters.free, point.shared)
+            own = whole.only(left_out).minimise(noise, point, held, Tolerance(1.0, iterations=8)).point.own
+            point = Unknowns(point.shared, np.where(fitted[:, None], point.own, own))
         blocks = whole.only(judged).blocks(point, noise)
         influence = influence_of(blocks, judged.sum(), point, parameters, fitted, covariance)
         influence = influence._replace(leverages=influence.leverages[exclusions.kept()[judged]])
@@ -167,7 +173,7 @@ def _first_look(study: Study, point: Unknowns) -> tuple[NoiseModel, Exclusions]:
     typical = np.take_along_axis(np.sort(misfits, axis=0), middle, 0)[0]
     chi_squares = data.by_trace(residuals**2) @ (1 / np.fmax(typical, (_EXACT * study.floors) ** 2))
     outliers = outliers_among(chi_squares, data.counts.sum(axis=1) * study.has_peers, whole.kinds)
-    outliers = outliers & (not study.rough) | ~np.isfinite(chi_squares)
+    outliers = outliers & (not study.rough and not study.noise) | ~np.isfinite(chi_squares)
     exclusions = exclusions.setting(Reason.OUTLIER, whole.data.by_sample(outliers[:, None]))
 
     data, residuals = data.only(inside := exclusions.kept()[kept]), residuals[inside]
@@ -177,7 +183,7 @@ def _first_look(study: Study, point: Unknowns) -> tuple[NoiseModel, Exclusions]:
         exclusions = exclusions.setting(Reason.SPIKE, suspects)
         data, residuals = data.only(~found), residuals[~found]
     leverage = min((whole.network.free.sum() + whole.has_own.sum()) / max(len(data), 1), 0.9)
-    noise = WhiteNoise(study.floors, study.floors)
+    noise = WhiteNoise(study.floors, study.floors, study.is_pooled)
     return noise.update(data, residuals, np.full(len(data), leverage)), exclusions
 
 

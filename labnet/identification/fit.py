@@ -10,6 +10,7 @@ import numpy as np
 from labnet.campaign import Calibration, Campaign
 from labnet.errors import InputError, did_you_mean
 from labnet.identification.derivative.method import fit_derivatives
+from labnet.identification.noise_source import NoiseSource
 from labnet.identification.result import Method, Result
 from labnet.identification.trajectory import fit_trajectories
 from labnet.model.shot import Floats, Shot
@@ -23,13 +24,16 @@ def fit(
     method: str = "trajectory",
     select: bool = False,
     start: Floats | None = None,
+    noise_model: Sequence[NoiseSource] | None = None,
     interim: bool = False,
     imported: bool = False,
 ) -> Result:
     """Identify the edges. The result depends only on the arguments.
 
-    `start` is an earlier estimate. An `interim` fit takes partial data and gives no verdict: an
-    edge that nothing has excited yet has an infinite error. `imported` shots have no rig to
+    `start` and `noise_model` are an earlier result's. An `interim` fit takes partial data and
+    gives no verdict: an edge that nothing has excited yet has an infinite error. It looks for noise
+    beyond what is stated only if it is given a `noise_model`, which may be empty.
+    `imported` shots have no rig to
     calibrate, which changes only the advice.
     """
     began = time.perf_counter()
@@ -50,6 +54,7 @@ def fit(
                 calibration=calibration,
                 select=select,
                 start=start,
+                noise_model=noise_model,
                 interim=interim,
                 imported=imported,
             )

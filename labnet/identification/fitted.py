@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from labnet.errors import InputError
+from labnet.identification.noise_source import NoiseSource
 from labnet.model.imperfections import Imperfection
 from labnet.model.network import Edge, Network, edge_name
 from labnet.model.shot import Floats, Indices, Range
@@ -179,6 +180,7 @@ class FittedModel:
     checks: tuple[Check, ...] = ()
     freedom: float = math.inf  # the samples, less what the fit took of them
     noise: Mapping[str, float] = field(default_factory=dict)  # by measured node
+    noise_model: tuple[NoiseSource, ...] = ()
     seen: Mapping[str, Range] = field(default_factory=dict)  # by node
     rig: Mapping[Imperfection, Estimate] = field(default_factory=dict)
     rails: Mapping[str, Range] = field(default_factory=dict)  # where a sensor's readings stop

@@ -44,6 +44,7 @@ class Result(FittedModel):
                 for name, edge in self.edges.items()
             },
             "noise": dict(self.noise),
+            "noise_model": [source.to_dict() for source in self.noise_model],
             "seen": {name: edge.seen and list(edge.seen) for name, edge in self.edges.items()},
             "curves": {
                 name: dict(zip(("x", "value", "stderr"), map(_numbers, curve), strict=True))

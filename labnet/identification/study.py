@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from labnet.campaign import Calibration, Campaign
+from labnet.campaign.tables import NoiseSection
+from labnet.identification.noise.sources import Noise
 from labnet.errors import InputError, listed
 from labnet.identification.likelihood.problem import Problem
 from labnet.identification.likelihood.survey import SensorSurvey, survey
@@ -18,6 +20,8 @@ from labnet.model.imperfections import Prior
 from labnet.model.limit import Limit
 from labnet.model.shot import Floats, Mask, Pulse, Shot
 
+_FEW_SAMPLES = 20
+
 
 @dataclass(frozen=True, eq=False)
 class Study:
@@ -25,10 +29,13 @@ class Study:
     limits: Mapping[str, Limit]
     surveys: Sequence[SensorSurvey]
     exclusions: Exclusions
+    section: NoiseSection
+    is_pooled: bool  # whether all sensors are to have one level of white noise
     # For an interim fit, how far each node will be driven. That keeps the values plausible there,
     # though the first shots are tiny.
     planned: Mapping[str, float] | None = None
     rough: bool = False  # whether its fits are only steps on the way to another
+    noise: Noise | None = None  # if the problem allows for more than white noise
 
     @classmethod
     def of(
@@ -57,7 +64,11 @@ class Study:
         sizes = np.array([each.size for each in surveys])
         found = found.setting(Reason.SPIKE, spikes.dwarfing(data, sizes) & kept)
         planned = {node: max(campaign.amplitude(node), key=abs) for node in network.nodes}
-        return cls(problem, campaign.limits, surveys, found, planned if interim else None)
+        # With few samples a sensor, a fit could pass through one sensor's and give up another's.
+        is_scarce = 0 < data.counts.sum(axis=0).min() < _FEW_SAMPLES and len(sensors) > 1
+        section = campaign.noise
+        is_pooled = is_scarce and not interim if section.shared is None else section.shared
+        return cls(problem, campaign.limits, surveys, found, section, is_pooled, planned if interim else None)
 
     @property
     def interim(self) -> bool:

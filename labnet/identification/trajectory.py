@@ -14,6 +14,15 @@ from labnet.errors import FitError
 from labnet.identification.diagnostics import warnings
 from labnet.identification.diagnostics.checks import Residuals
 from labnet.identification.estimation import Fit, estimate
+from labnet.identification.diagnostics.blame import blame
+from labnet.identification.noise.account import noise_sources
+from labnet.identification.noise.discovery import allow_for_noise, declared, under
+from labnet.identification.noise.pooling import sensors_differ
+from labnet.identification.noise.signs import is_coloured
+from labnet.identification.noise.sources import Noise, Source, is_stated
+from labnet.identification.noise_source import NoiseSource
+from labnet.identification.search.multistart import prior_at
+from labnet.identification.splines.refinement import refined
 from labnet.identification.result import Estimate, Result
 from labnet.identification.screening import rails
 from labnet.identification.screening.exclusions import Reason
@@ -34,14 +43,14 @@ def fit_trajectories(
     calibration: Calibration | None,
     select: bool,
     start: Floats | None,
+    noise_model: Sequence[NoiseSource] | None,
     interim: bool,
     imported: bool,
 ) -> Result:
     study = Study.of(campaign, shots, calibration, interim)
-    if study.problem.network.splines and not interim:
-        fits = [found] if (found := fit_splines(study)) else []
-    else:
-        fits = search(study, start)
+    fits = _resumed(study, start, noise_model) or _searched(study, start)
+    if fits and study.is_pooled and not study.section.shared and sensors_differ(fits[0]):
+        fits = _searched(replace(study, is_pooled=False), start)
     if not fits:
         raise FitError(
             "The fit did not converge: from every start the model blows up or leaves its domain. "
@@ -49,9 +58,13 @@ def fit_trajectories(
             "every x."
         )
     (fit, *rivals), remarks = fits, list[str]()
+    if fit.solution.outcome.converged and _has_more_noise(fit, not interim or noise_model is not None):
+        fit = allow_for_noise(fit)
+        if fit.study.noise and fit.problem.network.splines and not interim:
+            fit = allow_for_noise(refined(fit))
     if select and fit.solution.outcome.converged:
         fit, remarks = select_terms(fit)
-        rivals = rivals if (fit.parameters.free == fits[0].parameters.free).all() else []
+        rivals = rivals if np.array_equal(fit.parameters.free, fits[0].parameters.free) else []
     if interim:
         # Its prior gives an error even to an edge that no shot has excited yet.
         is_blind = fit.solution.equations.hessian.diagonal() == fit.parameters.precision.diagonal()
@@ -82,6 +95,40 @@ def fit_trajectories(
     return replace(result, warnings=(*said, *remarks), checks=(*checks, *at_rest))
 
 
+def _searched(study: Study, start: Floats | None) -> list[Fit]:
+    if study.problem.network.splines and not study.interim:
+        return [found] if (found := fit_splines(study)) else []
+    return search(study, start)
+
+
+def _resumed(study: Study, start: Floats | None, earlier: Sequence[NoiseSource] | None) -> list[Fit]:
+    """Straight from an earlier estimate, where the noise is known to be more than white.
+
+    A search under white noise could be led far off by shots that amplify their own scatter.
+    """
+    problem, noise = study.problem, declared(study, Noise.of(earlier or ()))
+    if start is None or len(start) != problem.network.size or problem.network.splines:
+        return []
+    whites = {Source("white", n): v**2 for n, v in zip(problem.data.sensors, study.scatter, strict=True)}
+    noise = replace(noise, variances=whites | dict(noise.variances))
+    if noise.kinds == {"white"} or not np.isfinite([*start, *noise.variances.values()]).all():
+        return []
+    found = under(noise, study, *prior_at(study, start))
+    is_good = found and found.solution.outcome.converged and found.outliers.mean() < 0.2
+    return [found] if found and is_good else []
+
+
+def _has_more_noise(fit: Fit, is_sought: bool) -> bool:
+    study = fit.study
+    if study.noise or is_stated(study.problem, study.section):
+        return True
+    if study.section.shared or not is_sought or not is_coloured(residuals := Residuals(fit)):
+        return False
+    # Scatter between shots would swallow a misfit that one cure can remove nearly whole.
+    is_misfit = any(check.outcome == "failed" for check in residuals.checks())
+    return study.interim or not (is_misfit and blame(fit).is_cure)
+
+
 def _result(fit: Fit, covariance: Floats) -> Result:
     problem, data, (values, own) = fit.problem, fit.study.problem.data, fit.point
     network, size = problem.network, problem.network.size
@@ -103,6 +150,9 @@ def _result(fit: Fit, covariance: Floats) -> Result:
     covariance = covariance[:size, :size].copy()
     covariance[blank], covariance[:, blank] = 0.0, 0.0
     covariance[blank, blank] = np.inf
+    freedom = float(len(problem.data) - fit.influence.leverages.sum())
+    if len(problem.own) > problem.has_own.any(axis=0).sum():  # their scatter is known from the shots
+        freedom = min(freedom, max(problem.data.counts.any(axis=1).sum() - 2.0, 3.0))
     return Result(
         network=network,
         method="trajectory",
@@ -113,10 +163,11 @@ def _result(fit: Fit, covariance: Floats) -> Result:
         outcome=fit.solution.outcome.value,
         noise=dict(zip(data.sensors, fit.noise.levels.tolist(), strict=True)),
         seen=problem.watch(fit.point).ranges,
-        rig=dict(zip(problem.rig.names, rig, strict=True)),
+        noise_model=tuple(noise_sources(fit)),
+        rig={name: found for name, found in zip(problem.rig.names, rig, strict=True) if name.node},
         rails=rails.levels(data, fit.exclusions.having(Reason.RAIL)),
         initial_states=owned["initial"],
         lags=owned["lag"],
-        freedom=float(len(problem.data) - fit.influence.leverages.sum()),
+        freedom=freedom,
         left_out=fit.exclusions.by_shot(data, sum(Reason) - Reason.RAIL),
     )

@@ -43,6 +43,22 @@ class Parameters:
         means[columns], precisions[np.ix_(columns, columns)] = mean, precision
         return replace(self, mean=means, precision=precisions)
 
+    def resized(self, count: int) -> "Parameters":
+        """For the first so many shared unknowns. Any that are added are free."""
+        more = 0, max(count - len(self.mean), 0)
+
+        def fitted(numbers: Floats, fill: float) -> Floats:
+            return np.pad(numbers, more, constant_values=fill)[:count]
+
+        return replace(
+            self,
+            scales=Unknowns(fitted(self.scales.shared, 1), self.scales.own),
+            lower=fitted(self.lower, -np.inf),
+            upper=fitted(self.upper, np.inf),
+            mean=fitted(self.mean, 0),
+            precision=fitted(self.precision, 0)[:, :count],
+        )
+
     def updated(
         self, hessian: Floats, gradient: Floats, values: Floats
     ) -> tuple["Parameters", bool]:

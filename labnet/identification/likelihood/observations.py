@@ -22,6 +22,7 @@ class Observations:
     times: Floats
     values: Floats
     positions: Indices  # of each sample in its own `Trace`
+    ids: Indices  # of each sample among all that are usable
 
     @classmethod
     def of(cls, shots: Sequence[Shot], sensors: Sequence[str]) -> "Observations":
@@ -43,15 +44,15 @@ class Observations:
         shape = len(shots), len(sensors)
         apertures = np.reshape([float(trace.aperture) for trace in traces], shape)
         whole = cls(
-            shots, tuple(sensors), counts.reshape(shape), apertures, times, values, positions
-        )
-        return whole.only(usable)
+            shots, tuple(sensors), counts.reshape(shape), apertures, times, values, positions, positions
+        ).only(usable)
+        return replace(whole, ids=np.arange(len(whole), dtype=np.int32))
 
     def only(self, kept: Mask) -> "Observations":
         if kept.all():
             return self
         counts = np.diff(np.searchsorted(at := np.flatnonzero(kept), self.bounds))
-        parts = {name: getattr(self, name)[at] for name in ("times", "values", "positions")}
+        parts = {name: getattr(self, name)[at] for name in ("times", "values", "positions", "ids")}
         return replace(self, counts=counts.reshape(self.counts.shape), **parts)
 
     def __len__(self) -> int:

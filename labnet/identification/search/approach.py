@@ -87,10 +87,12 @@ class Approach:
         squares = problem.data.means(residuals**2)
         return np.where(squares < 1e300, squares, 1e300) + self._least
 
-    def deviance(self, problem: Problem, point: Unknowns) -> float:
+    def deviance(self, problem: Problem, point: Unknowns, is_pooled: bool = False) -> float:
         """The objective, with each trace's noise at its best value, so an outlier counts little."""
-        noise = WhiteNoise(np.sqrt(self.misfits(problem, problem.residuals(point))))
-        return noise.log_determinant(problem.data)
+        misfits = self.misfits(problem, problem.residuals(point))
+        if is_pooled:
+            misfits = np.average(misfits, axis=1, weights=problem.data.counts + 1e-30, keepdims=True)
+        return WhiteNoise(np.sqrt(misfits)).log_determinant(problem.data)
 
     def misfit(self, point: Unknowns) -> float:
         """The logarithm of a typical sample's squared residual."""

@@ -117,7 +117,7 @@ class _Minima:
         noise = np.min([fit.noise.levels for fit in self.fits], axis=0)
         common.aim(1e-4 * noise / len(common.data) ** 0.5)
         fits = [fit for fit in self.fits if fit.solution.outcome.converged]
-        scores = {fit: self.approach.deviance(common, fit.point) for fit in self.fits}
+        scores = {fit: self.approach.deviance(common, fit.point, self.study.is_pooled) for fit in self.fits}
         scores = {fit: score + _UNDECIDED * (fit not in fits) for fit, score in scores.items()}
         distinct = [best := min(scores, key=scores.__getitem__)]
         for fit in sorted(fits, key=scores.__getitem__):

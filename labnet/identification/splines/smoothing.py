@@ -36,6 +36,10 @@ class SmoothPrior(Parameters):
     largest: Floats  # the variances at which the prior no longer says anything
     freedom: Floats  # that each knot took at the last update
 
+    def resized(self, count: int) -> Parameters:
+        roughness = np.pad(self.roughness, [(0, 0), (0, count)])[:, :count]
+        return Parameters.resized(replace(self, roughness=roughness), count)
+
     def updated(self, hessian: Floats, gradient: Floats, values: Floats) -> tuple[Parameters, bool]:
         at, rough = np.flatnonzero(self.free), self.roughness[:, self.free]
         hessian, gradient, now = hessian[np.ix_(at, at)], gradient[at], self.roughness @ values

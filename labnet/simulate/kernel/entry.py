@@ -42,7 +42,11 @@ def kernel() -> Callable[..., None]:
             integrate(program, method, schedule, readings, request, answer, work)
 
     event.register("numba:compile", _Announcer())
+    return kept_on_disk(run)
+
+
+def kept_on_disk(function: Callable[..., None]) -> Callable[..., None]:
     try:
-        return numba.njit(cache=True, **OPTIONS)(run)
+        return numba.njit(cache=True, **OPTIONS)(function)
     except RuntimeError:  # no folder may be written, so each process compiles for itself
-        return numba.njit(**OPTIONS)(run)
+        return numba.njit(**OPTIONS)(function)
