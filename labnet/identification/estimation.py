@@ -26,6 +26,7 @@ from labnet.model.shot import Floats, Mask
 _ROUNDS = 40
 _FREE_ROUNDS = 6  # after these, what has been left out stays out, which ends any flip-flop
 _LESSONS = 8  # rounds in which a prior may change
+_NEAR = 60  # iterations, for a fit that starts from one under other noise
 _ROUNDING = 1e-13  # of a reading: no integration does better
 _EXACT = 100  # times a sensor's floor: below that, residuals are the arithmetic's, and wander
 
@@ -118,7 +119,11 @@ def estimate(
         fitted = counts.sum(axis=1) > 0
         if study.noise and (left_out := judged & ~exclusions.kept()).any():
             held = parameters.holding(parameters.free, point.shared)
-            own = whole.only(left_out).minimise(noise, point, held, Tolerance(1.0, iterations=8)).point.own
+            own = (
+                whole.only(left_out)
+                .minimise(noise, point, held, Tolerance(1.0, iterations=8))
+                .point.own
+            )
             point = Unknowns(point.shared, np.where(fitted[:, None], point.own, own))
         blocks = whole.only(judged).blocks(point, noise)
         influence = influence_of(blocks, judged.sum(), point, parameters, fitted, covariance)
@@ -142,7 +147,9 @@ def estimate(
 
 def _precision(study: Study, noise: NoiseModel, data: Observations, polish: bool) -> _Precision:
     if study.interim or study.rough:
-        return _Precision(Tolerance(1e-2, 1.0, 1.0), 0.1, 0.05)
+        return _Precision(Tolerance(1e-2, 1.0, 1.0, _NEAR if study.noise else 300), 0.1, 0.05)
+    if study.noise and not polish:
+        return _Precision(Tolerance(1e-3, 0.2, 0.3, _NEAR), 0.01, 0.01)
     # Where the residuals exceed the samples' own scatter, the errors will be widened to match.
     misfit = np.nan_to_num(noise.levels / np.maximum(study.scatter, study.floors), nan=1.0)
     slack = float(np.clip(misfit.min() ** 2, 1, 100))

@@ -8,10 +8,10 @@ import numpy as np
 
 from labnet.campaign import Calibration, Campaign
 from labnet.campaign.tables import NoiseSection
-from labnet.identification.noise.sources import Noise
 from labnet.errors import InputError, listed
 from labnet.identification.likelihood.problem import Problem
 from labnet.identification.likelihood.survey import SensorSurvey, survey
+from labnet.identification.noise.sources import Noise
 from labnet.identification.screening import rails, spikes
 from labnet.identification.screening.exclusions import Exclusions, Reason
 from labnet.identification.screening.outliers import having_peers
@@ -68,7 +68,15 @@ class Study:
         is_scarce = 0 < data.counts.sum(axis=0).min() < _FEW_SAMPLES and len(sensors) > 1
         section = campaign.noise
         is_pooled = is_scarce and not interim if section.shared is None else section.shared
-        return cls(problem, campaign.limits, surveys, found, section, is_pooled, planned if interim else None)
+        return cls(
+            problem,
+            campaign.limits,
+            surveys,
+            found,
+            section,
+            is_pooled,
+            planned if interim else None,
+        )
 
     @property
     def interim(self) -> bool:

@@ -6,31 +6,32 @@ asked, and diagnose.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
 from labnet.campaign import Calibration, Campaign
 from labnet.errors import FitError
 from labnet.identification.diagnostics import warnings
+from labnet.identification.diagnostics.blame import blame
 from labnet.identification.diagnostics.checks import Residuals
 from labnet.identification.estimation import Fit, estimate
-from labnet.identification.diagnostics.blame import blame
 from labnet.identification.noise.account import noise_sources
 from labnet.identification.noise.discovery import allow_for_noise, declared, under
 from labnet.identification.noise.pooling import sensors_differ
 from labnet.identification.noise.signs import is_coloured
 from labnet.identification.noise.sources import Noise, Source, is_stated
 from labnet.identification.noise_source import NoiseSource
-from labnet.identification.search.multistart import prior_at
-from labnet.identification.splines.refinement import refined
 from labnet.identification.result import Estimate, Result
 from labnet.identification.screening import rails
 from labnet.identification.screening.exclusions import Reason
-from labnet.identification.search.multistart import search
+from labnet.identification.search.approach import Approach
+from labnet.identification.search.multistart import prior_for, search
 from labnet.identification.selection import select_terms
 from labnet.identification.solver.levenberg_marquardt import Outcome
-from labnet.identification.splines.refinement import fit_splines
+from labnet.identification.splines.refinement import fit_splines, refined
 from labnet.identification.study import Study
+from labnet.model.parameters import Unknowns
 from labnet.model.shot import Floats, Shot
 
 _FEW_SAMPLES = 300  # so few that five digits cost next to nothing
@@ -58,8 +59,9 @@ def fit_trajectories(
             "every x."
         )
     (fit, *rivals), remarks = fits, list[str]()
-    if fit.solution.outcome.converged and _has_more_noise(fit, not interim or noise_model is not None):
-        fit = allow_for_noise(fit)
+    seek = not interim or noise_model is not None
+    if fit.solution.outcome.converged and _has_more_noise(fit, seek):
+        fit = allow_for_noise(fit, seek=seek)
         if fit.study.noise and fit.problem.network.splines and not interim:
             fit = allow_for_noise(refined(fit))
     if select and fit.solution.outcome.converged:
@@ -77,7 +79,8 @@ def fit_trajectories(
         fit = estimate(fit.study, fit.point, fit.parameters, fit, polish=True) or fit
 
     residuals = Residuals(fit)
-    checks = residuals.checks()
+    blamed = cache(partial(blame, fit))
+    checks = residuals.checks() + ([blamed().check()] if fit.study.noise else [])
     at_rest = residuals.checks_at_rest(calibration.noise() if calibration else {})
     failed = [check for check in checks if check.outcome == "failed"]
     result = _result(fit, residuals.covariance(misfit=bool(failed)))
@@ -88,7 +91,7 @@ def fit_trajectories(
             "[network.parameters]."
         ]
     elif failed:
-        said = [warnings.misfit_warning(residuals, failed, imported=imported)]
+        said = [warnings.misfit_warning(residuals, failed, blamed(), imported=imported)]
     else:
         said = list(warnings.noise_warnings(residuals, at_rest))
     said += [*warnings.data_warnings(fit, result), *warnings.unknown_warnings(fit, rivals, result)]
@@ -101,7 +104,9 @@ def _searched(study: Study, start: Floats | None) -> list[Fit]:
     return search(study, start)
 
 
-def _resumed(study: Study, start: Floats | None, earlier: Sequence[NoiseSource] | None) -> list[Fit]:
+def _resumed(
+    study: Study, start: Floats | None, earlier: Sequence[NoiseSource] | None
+) -> list[Fit]:
     """Straight from an earlier estimate, where the noise is known to be more than white.
 
     A search under white noise could be led far off by shots that amplify their own scatter.
@@ -109,11 +114,16 @@ def _resumed(study: Study, start: Floats | None, earlier: Sequence[NoiseSource] 
     problem, noise = study.problem, declared(study, Noise.of(earlier or ()))
     if start is None or len(start) != problem.network.size or problem.network.splines:
         return []
-    whites = {Source("white", n): v**2 for n, v in zip(problem.data.sensors, study.scatter, strict=True)}
+    whites = {
+        Source("white", n): v**2 for n, v in zip(problem.data.sensors, study.scatter, strict=True)
+    }
     noise = replace(noise, variances=whites | dict(noise.variances))
     if noise.kinds == {"white"} or not np.isfinite([*start, *noise.variances.values()]).all():
         return []
-    found = under(noise, study, *prior_at(study, start))
+    point, sizes = problem.point(start), Approach(study).sizes
+    scales = sizes.scales(sizes.natural({}, sizes.guesses()))
+    scales = Unknowns(np.maximum(scales.shared, np.abs(point.shared)), scales.own)
+    found = under(noise, study, point, prior_for(study, scales))
     is_good = found and found.solution.outcome.converged and found.outliers.mean() < 0.2
     return [found] if found and is_good else []
 
@@ -151,7 +161,8 @@ def _result(fit: Fit, covariance: Floats) -> Result:
     covariance[blank], covariance[:, blank] = 0.0, 0.0
     covariance[blank, blank] = np.inf
     freedom = float(len(problem.data) - fit.influence.leverages.sum())
-    if len(problem.own) > problem.has_own.any(axis=0).sum():  # their scatter is known from the shots
+    # Their scatter is known from the shots.
+    if len(problem.own) > problem.has_own.any(axis=0).sum():
         freedom = min(freedom, max(problem.data.counts.any(axis=1).sum() - 2.0, 3.0))
     return Result(
         network=network,

@@ -75,11 +75,11 @@ def test_rounding_to_significant_digits_is_neither_misfit_nor_outliers(digits):
     assert np.abs(pulls(result)).max() < 4
 
 
-def test_noise_that_grows_with_the_signal_gets_its_true_errors():
+def test_uneven_noise_that_is_taken_as_even_still_gets_its_true_errors():
     times, rng = np.linspace(0, 1, 3000), np.random.default_rng(0)
     sigma = 0.01 * times**4
     trace = Trace(times, 0.7 * times + sigma * rng.normal(size=3000))
-    edge = Campaign(network={"edges": ["a -> b"], "dictionary": ["x"]})
+    edge = Campaign(network={"edges": ["a -> b"], "dictionary": ["x"]}, noise={"shared": True})
     result = fit(edge, [Shot(0, {"a": Pulse(1.0)}, {"b": trace})])
     exact = np.linalg.norm(times * sigma) / (times @ times)
     assert result.estimates[0].stderr == pytest.approx(exact, rel=0.1)

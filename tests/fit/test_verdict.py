@@ -58,8 +58,9 @@ def test_a_slightly_wrong_shot_of_high_leverage_is_found(acquired):
     assert set(fit(campaign, shots).left_out) == {largest}
 
 
-def test_pulses_that_vary_widen_the_errors(acquired):
+def test_pulses_that_vary_widen_the_errors_of_plain_least_squares(acquired):
     campaign, shots = acquired("diamond", 1e-4)
+    campaign = campaign.with_settings({"noise.shared": True})
     rng = np.random.default_rng(1)
     shots = [
         replace(s, pulses={n: Pulse(p.area + rng.normal(0, 1e-4)) for n, p in s.pulses.items()})

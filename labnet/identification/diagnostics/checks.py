@@ -42,6 +42,12 @@ class Residuals:
         variance, fourths, near, spread = (
             data.by_trace(x).sum(axis=0) for x in (squares, squares**2, products, products**2)
         )
+        freedom = data.by_trace(1 - fit.influence.leverages).sum(axis=0)
+        # The residuals over the size that the noise model gives them, and how well that is known.
+        self._excess = (
+            np.sqrt(variance / np.maximum(freedom, 0.5)),
+            (2 * np.maximum(freedom, 0.5)) ** -0.5,
+        )
         variance /= np.maximum(samples, 1)
         self.correlation = np.nan_to_num(near / self.pairs / variance)  # of each with the next
         # How many pairs of one size would tell the correlation as well.
@@ -76,6 +82,8 @@ class Residuals:
         if isinstance(fit.parameters, SmoothPrior):
             covariance = fit.parameters.cautious(fit.solution.equations, fit.point.shared)
         covariance = covariance + self.sandwich[0]
+        if misfit and fit.study.noise:  # whose stated sizes did not grow with the residuals
+            covariance = covariance * max(self._excess[0].max() ** 2, 1)
         if self.shots_disagree or (misfit and self.shots >= _MANY_SHOTS):
             return covariance + self.fit.influence.jackknife
         return covariance * (self.serial_factor if misfit else 1.0)
@@ -97,9 +105,16 @@ class Residuals:
                 checks += [Check(name, "skipped", reason) for name in names]
                 continue
             level = self._compare(names[0], sensor, self.fit.study.surveys[sensor].scatter)
+            if self.fit.study.noise:
+                level = self._as_modelled(names[0], sensor)
             pairs, correlation = self.pairs[sensor], self.correlation[sensor]
             is_white = pairs >= _LEAST_PAIRS and abs(correlation) < 0.4
-            if level.outcome == "failed" and self.uneven[sensor] and is_white:
+            if (
+                level.outcome == "failed"
+                and self.uneven[sensor]
+                and is_white
+                and not self.fit.study.noise
+            ):
                 level = Check(names[0], "skipped", "the noise has no one level")
             if pairs < _LEAST_PAIRS:
                 few = f"it needs over {_LEAST_PAIRS} samples"
@@ -132,6 +147,12 @@ class Residuals:
         detail = (
             f"the residuals are {residual:.3g}, against a noise of {sigma:.3g} from {level.source}"
         )
+        return Check(name, "failed" if failed else "passed", detail)
+
+    def _as_modelled(self, name: str, sensor: int) -> Check:
+        excess, doubt = self._excess[0][sensor], self._excess[1][sensor]
+        failed = excess > max(1.2, 1 + _SIGMAS * doubt)
+        detail = f"the residuals are {excess:.2f} times the size that the noise model gives them"
         return Check(name, "failed" if failed else "passed", detail)
 
     def _held_out(self) -> Check:

@@ -6,7 +6,7 @@ import numpy as np
 
 from labnet.campaign.calibration_values import key_of
 from labnet.errors import listed
-from labnet.identification.diagnostics.blame import blame
+from labnet.identification.diagnostics.blame import Blame, blame
 from labnet.identification.diagnostics.checks import Residuals
 from labnet.identification.estimation import Fit
 from labnet.identification.fitted import Check, FittedModel
@@ -14,21 +14,29 @@ from labnet.identification.screening.exclusions import Reason
 from labnet.identification.solver.levenberg_marquardt import Outcome
 
 
-def misfit_warning(residuals: Residuals, failed: Sequence[Check], *, imported: bool) -> str:
+def misfit_warning(
+    residuals: Residuals, failed: Sequence[Check], blamed: Blame, *, imported: bool
+) -> str:
     fit = residuals.fit
-    edge, by_edge, flaw, by_rig, _ = blame(fit)
+    edge, by_edge, flaw, by_rig = blamed[:4]
     dictionary = f'add terms to the dictionary of "{edge}"'
     again = " again" * bool(np.isfinite(fit.problem.rig.covariance.diagonal()).any())
     rig = f"run `labnet calibrate`{again} and use its calibration"
     if imported:
         rig = f'let the fit find it, with {key_of(flaw)} = "?" under [calibration]'
     by_chance = 60 * residuals.serial_factor / len(fit.problem.data)
-    if max(by_edge, by_rig) < min(0.2, by_chance):
+    if fit.study.noise and blamed.check().outcome == "passed":
+        cause = (
+            "Neither an edge nor the rig explains it, so the noise may be larger than is stated, or "
+            "of a kind that labnet does not know."
+        )
+    elif not fit.study.noise and max(by_edge, by_rig) < min(0.2, by_chance):
         cause = (
             "Neither an edge nor the rig explains it, so the noise may be correlated, or the "
-            "pulses may vary from shot to shot."
+            "pulses may vary from shot to shot. With 8 shots or more, and without noise.shared, "
+            "labnet allows for those."
         )
-    elif by_rig > by_edge:
+    elif blamed.is_rig:
         cause = (
             f"The likely cause is the rig (a leak, bias, offset or lag explains {by_rig:.0%}): "
             f"{rig}. Failing that, {dictionary}."
@@ -47,7 +55,7 @@ def misfit_warning(residuals: Residuals, failed: Sequence[Check], *, imported: b
 def noise_warnings(residuals: Residuals, at_rest: Sequence[Check]) -> Iterator[str]:
     """What is left to say of residuals that pass their checks."""
     if residuals.fit.outliers.any():
-        edge, by_edge, _, _, by_noise = blame(residuals.fit, with_outliers=True)
+        edge, by_edge, _, _, by_noise, *_ = blame(residuals.fit, with_outliers=True)
         if by_noise < 1 and by_edge > 0.9 * (1 - by_noise):
             yield (
                 "The model does not describe the outlying shots. The likely cause is a dictionary "
@@ -56,7 +64,7 @@ def noise_warnings(residuals: Residuals, at_rest: Sequence[Check]) -> Iterator[s
                 "saturates. The standard errors cannot cover a wrong model."
             )
             return
-    for check in at_rest:
+    for check in at_rest if not residuals.fit.study.noise else ():
         if check.outcome == "failed":
             yield (
                 f"The shots are noisier than the rig at rest: {check.detail}. The errors allow "
@@ -129,7 +137,11 @@ def unknown_warnings(fit: Fit, rivals: Sequence[Fit], result: FittedModel) -> It
             f"The fit ends with {labels[at]} at its bound, {result.values[at]:g}: the data would "
             "take it further. The standard errors are as if it were free."
         )
-    if unsettled := np.flatnonzero(fit.undetermined[size:]).tolist():
+    if unsettled := [
+        at
+        for at, name in enumerate(fit.problem.rig.names)
+        if name.node and fit.undetermined[size + at]
+    ]:
         keys = listed(key_of(fit.problem.rig.names[at]) for at in unsettled)
         yield (
             f"The data does not determine {keys}: other unknowns can undo any change there. Give "

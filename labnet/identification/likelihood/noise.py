@@ -62,7 +62,9 @@ class SensorNoise:
     memories: Floats  # correlation times
 
     @classmethod
-    def of(cls, data: Observations, variances: Floats, correlated: Floats, memories: Floats) -> "SensorNoise":
+    def of(
+        cls, data: Observations, variances: Floats, correlated: Floats, memories: Floats
+    ) -> "SensorNoise":
         total, counts = data.by_trace(variances[data.ids]).sum(axis=0), data.counts.sum(axis=0)
         means = np.where(counts > 0, total / np.maximum(counts, 1), total.sum() / counts.sum())
         return cls(np.sqrt(means + correlated), variances, correlated, memories)

@@ -44,7 +44,14 @@ class Observations:
         shape = len(shots), len(sensors)
         apertures = np.reshape([float(trace.aperture) for trace in traces], shape)
         whole = cls(
-            shots, tuple(sensors), counts.reshape(shape), apertures, times, values, positions, positions
+            shots,
+            tuple(sensors),
+            counts.reshape(shape),
+            apertures,
+            times,
+            values,
+            positions,
+            positions,
         ).only(usable)
         return replace(whole, ids=np.arange(len(whole), dtype=np.int32))
 

@@ -20,7 +20,9 @@ def noise_sources(fit: Fit) -> Iterator[NoiseSource]:
             found = NoiseSource(kind, node, size, cost)
             if kind == "hum":
                 turning = fit.point.shared[column_of[Imperfection(f"hum {line}", "")]]
-                found = found._replace(size=size * 2**0.5, frequency=float(abs(turning) / 2 / np.pi))
+                found = found._replace(
+                    size=size * 2**0.5, frequency=float(abs(turning) / 2 / np.pi)
+                )
             yield found._replace(time=noise.memories[node]) if kind == "correlated" else found
     for node, survey, level in zip(sensors, fit.study.surveys, fit.noise.levels, strict=True):
         if survey.quantum > level:  # it is part of the white noise, and much of it

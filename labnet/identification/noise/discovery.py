@@ -15,7 +15,6 @@ from labnet.identification.noise import sources
 from labnet.identification.noise.hum import strongest_line
 from labnet.identification.noise.reml import Linearised, Marginal, maximise, step_samples
 from labnet.identification.noise.sources import OF_SAMPLES, Known, Noise, Source
-from labnet.identification.screening.exclusions import Reason
 from labnet.identification.screening.outliers import LEAST_SHOTS
 from labnet.identification.study import Study
 from labnet.model.parameters import Parameters, Unknowns
@@ -24,34 +23,36 @@ _CHANCE = 1e-3  # that noise alone calls for a kind of source, below which it is
 _WORTH = 9.0  # the deviance that a kind must explain to stay
 _SURE = 5.0  # standard errors of a variance, past which that needs no test
 _PASSES = 6
+_FIRST_DOSE = 1e-3  # of pulses that are said to vary, until their scatter is known
 _MOST_LINES = 3  # of hum
 _MOST_SHOTS, _MOST_ELEMENTS = 400, 3_000_000  # the sizes need only so much of the data
 _LEAST_SAMPLES = 12  # of a sensor, to tell whether its noise grows with the signal
 
 
-def allow_for_noise(fit: Fit) -> Fit:
-    """From a fit under white noise, or under any other, to one under the noise that is there."""
-    finder = _Finder(fit)
-    for attempt in range(_PASSES):
-        before = fit.study.noise
-        marginal, gain = finder.sized(fit)
+def allow_for_noise(fit: Fit, *, seek: bool = True) -> Fit:
+    """From a fit under any noise to one under the noise that is stated, or that `seek` finds."""
+    finder, best, failures = _Finder(fit, seek), fit, 0
+    for _ in range(2 if fit.study.interim else _PASSES):
+        before, (marginal, gain) = fit.study.noise, finder.sized(fit)
         noise = marginal.noise
         if before is None and finder.is_plain(noise):
             return fit
-        if before and gain < _WORTH and before.kinds == noise.kinds:
-            noise = before  # the one that this fit was made under
-        elif refit := under(noise, fit.study, fit.point, fit.parameters, fit):
-            fit = refit
-            if attempt < (1 if fit.study.interim else _PASSES - 1):
-                continue
-        elif before is None:
-            return fit
-        break
-    assert fit.study.noise
-    return replace(fit, study=replace(fit.study, noise=replace(fit.study.noise, costs=marginal.costs())))
+        if before and fit is best and gain < _WORTH and before.kinds == noise.kinds:
+            break
+        if not (refit := under(noise, fit.study, fit.point, fit.parameters, fit)):
+            break
+        if (fit := refit).solution.outcome.converged:
+            best = fit
+        elif (failures := failures + 1) == 2:  # scatter so wild is standing in for a misfit
+            break
+    if not (kept := best.study.noise):
+        return best
+    return replace(best, study=replace(best.study, noise=replace(kept, costs=marginal.costs())))
 
 
-def under(noise: Noise, study: Study, point: Unknowns, prior: Parameters, like: Fit | None = None) -> Fit | None:
+def under(
+    noise: Noise, study: Study, point: Unknowns, prior: Parameters, like: Fit | None = None
+) -> Fit | None:
     """The fit under this noise, from a point of the study under any other."""
     known = Known.of(study.problem, study.problem.predict(point), study.surveys)
     noise = noise.without(s for s, v in noise.variances.items() if not v and s.kind != "white")
@@ -74,11 +75,15 @@ def declared(study: Study, earlier: Noise | None) -> Noise:
             variances.pop(source, None)
         elif isinstance(given, float):
             variances[source] = given
+        elif given and source.family == "dose":
+            variances.setdefault(source, _FIRST_DOSE**2)
     return replace(earlier, variances=variances, frequencies=frequencies)
 
 
 def _hums(study: Study, lines: int) -> list[Source]:
-    return [Source("hum", node, line) for line in range(lines) for node in study.problem.data.sensors]
+    return [
+        Source("hum", node, line) for line in range(lines) for node in study.problem.data.sensors
+    ]
 
 
 def _kinds(of: Iterable[Source]) -> list[list[Source]]:
@@ -91,12 +96,12 @@ def _kinds(of: Iterable[Source]) -> list[list[Source]]:
 
 
 class _Finder:
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, seek: bool) -> None:
         self.study, data = fit.study, fit.problem.data
         self.possible = sources.candidates(self.study.problem)
         # With few shots, a misfit looks like any noise but one that is white.
-        self.has_shots = data.counts.any(axis=1).sum() >= LEAST_SHOTS
-        self.has_samples = data.counts.sum(axis=0).min() >= _LEAST_SAMPLES
+        self.has_shots = seek and data.counts.any(axis=1).sum() >= LEAST_SHOTS
+        self.has_samples = seek and data.counts.sum(axis=0).min() >= _LEAST_SAMPLES
 
     def stated(self, source: Source) -> float | bool | None:
         given = sources.stated(self.study.section, source)
@@ -108,7 +113,9 @@ class _Finder:
         return None if can_tell else False
 
     def is_plain(self, noise: Noise) -> bool:
-        return noise.kinds == {"white"} and not sources.is_stated(self.study.problem, self.study.section)
+        return noise.kinds == {"white"} and not sources.is_stated(
+            self.study.problem, self.study.section
+        )
 
     def sized(self, fit: Fit) -> tuple[Marginal, float]:
         """The best noise near this fit, and the deviance that it gains over the fit's own."""
@@ -116,18 +123,31 @@ class _Finder:
         whole, data = fit.study.problem, fit.study.problem.data
         known = Known.of(whole, whole.predict(fit.point), self.study.surveys)
         whites = np.fmin(fit.noise.levels, self.study.scatter) ** 2
-        first = {Source("white", node): v for node, v in zip(data.sensors, whites.tolist(), strict=True)}
+        first = {
+            Source("white", node): v for node, v in zip(data.sensors, whites.tolist(), strict=True)
+        }
         linear, allowed = self._linearised(fit, noise, known)
-        start = Marginal(linear, self._with(linear, replace(noise, variances=first | dict(noise.variances)), [s for s in allowed if self.stated(s) is True]))
+        start = Marginal(
+            linear,
+            self._with(
+                linear,
+                replace(noise, variances=first | dict(noise.variances)),
+                [s for s in allowed if self.stated(s) is True],
+            ),
+        )
         marginal = self._grown(start, allowed)
 
         hum = self.stated(Source("hum", data.sensors[0]))
         if hum is not False and len(noise.frequencies) < _MOST_LINES:
             residuals = marginal.residuals(drawn=False)[:, None]
-            replace(marginal.samples, correlated=0 * whites).whiten(linear.problem.data, slice(None), residuals)
+            replace(marginal.samples, correlated=0 * whites).whiten(
+                linear.problem.data, slice(None), residuals
+            )
             line, chance = strongest_line(linear.problem.data, residuals[:, 0], noise.frequencies)
             if line and (chance < _CHANCE or (hum and not noise.frequencies)):
-                noise = declared(self.study, replace(marginal.noise, frequencies=(*noise.frequencies, line)))
+                noise = declared(
+                    self.study, replace(marginal.noise, frequencies=(*noise.frequencies, line))
+                )
                 linear, allowed = self._linearised(fit, noise, known)
                 noise = self._with(linear, noise, [s for s in allowed if s.kind == "hum"])
                 marginal = self._grown(Marginal(linear, noise), allowed)
@@ -139,10 +159,16 @@ class _Finder:
         allowed = [s for s in possible if self.stated(s) is not False or s in noise.variances]
         needed = [s for s in allowed if self.stated(s) or s in noise.variances]
         allowed = sources.affordable(fit.study.problem, needed, allowed)
-        problem, point, prior = sources.carried(fit.study.problem, fit.point, fit.parameters, noise, allowed)
+        problem, point, prior = sources.carried(
+            fit.study.problem, fit.point, fit.parameters, noise, allowed
+        )
         kept, width = fit.exclusions.kept(), len(point.shared) + point.own.shape[1]
         rows = np.flatnonzero(problem.data.by_trace(kept).any(axis=1))
-        most = np.clip(_MOST_ELEMENTS * len(rows) // (width * kept.sum()), 2 * LEAST_SHOTS + len(point.shared), None)
+        most = np.clip(
+            _MOST_ELEMENTS * len(rows) // (width * kept.sum()),
+            2 * LEAST_SHOTS + len(point.shared),
+            None,
+        )
         chosen = np.zeros((len(problem.kinds), 1), dtype=bool)
         chosen[rows[:: -(-len(rows) // min(most, _MOST_SHOTS + 2 * len(point.shared)))]] = True
         problem = problem.only(kept & problem.data.by_sample(chosen))
@@ -165,7 +191,9 @@ class _Finder:
             variances.setdefault(source, size)
         gaps = np.diff(data.times)
         for node in data.sensors:
-            memories.setdefault(node, 3 * float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0)
+            memories.setdefault(
+                node, 3 * float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
+            )
         return replace(noise, variances=variances, memories=memories)
 
     def _grown(self, marginal: Marginal, allowed: list[Source]) -> Marginal:
@@ -186,12 +214,17 @@ class _Finder:
                     trial = self._with(linear, noise, group)
                     moving = [s for s in self._moving(trial) if s.node == group[0].node]
                     trial, deviance = step_samples(linear, trial, residuals, moving, 6)
-                    if deviance < step_samples(linear, noise, residuals, moving, 0)[1] - _WORTH * 2 / 3:
+                    if (
+                        deviance
+                        < step_samples(linear, noise, residuals, moving, 0)[1] - _WORTH * 2 / 3
+                    ):
                         noise, added = trial, added + group
                 if not added:
                     break
             noise = self._with(linear, noise, added)
-            marginal = maximise(Marginal(linear, noise) if added else marginal, self._moving(noise), 12)
+            marginal = maximise(
+                Marginal(linear, noise) if added else marginal, self._moving(noise), 12
+            )
         return marginal
 
     def _pruned(self, marginal: Marginal) -> Marginal:

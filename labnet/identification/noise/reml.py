@@ -30,7 +30,9 @@ _STEADY = 0.5  # in deviance
 class Linearised:
     """A problem near a point, with the sources that it has own unknowns for."""
 
-    def __init__(self, problem: Problem, point: Unknowns, prior: Parameters, known: Known, floors: Floats) -> None:
+    def __init__(
+        self, problem: Problem, point: Unknowns, prior: Parameters, known: Known, floors: Floats
+    ) -> None:
         self.problem, self.known, self.floors, data = problem, known, floors, problem.data
         size, self.count = len(point.shared), point.own.shape[1]
         self.rows = np.flatnonzero(data.counts.any(axis=1))
@@ -39,11 +41,15 @@ class Linearised:
             matrix[block.samples, np.append(block.columns, -1)] = block.matrix
         own = matrix[:, size:-1]
         # The residuals go back to where each shot's own unknowns are 0, their prior's mean.
-        matrix[:, -1] += np.vecdot(own, (point.own * ~problem.has_own).repeat(data.counts.sum(axis=1), axis=0))
+        matrix[:, -1] += np.vecdot(
+            own, (point.own * ~problem.has_own).repeat(data.counts.sum(axis=1), axis=0)
+        )
         self.units = np.sqrt(np.vecdot(own.T, own.T) / len(self.rows)) + 1e-150
         own /= self.units
         self.free = np.flatnonzero(prior.free)
-        self.matrix = np.ascontiguousarray(matrix[:, [*range(size, size + self.count), *self.free, -1]])
+        self.matrix = np.ascontiguousarray(
+            matrix[:, [*range(size, size + self.count), *self.free, -1]]
+        )
         self.precision = prior.precision[np.ix_(self.free, self.free)]
         self.pull = (prior.precision @ (point.shared - prior.mean))[self.free]
         self.recorded = sources.recorded_variances(problem)
@@ -51,10 +57,13 @@ class Linearised:
 
     def by_shot(self, left: Floats, right: Floats) -> Floats:
         """Each shot's left.T @ right."""
-        found, starts = np.empty((len(self.rows), left.shape[1], right.shape[1])), self.counts.cumsum() - self.counts
+        found = np.empty((len(self.rows), left.shape[1], right.shape[1]))
+        starts = self.counts.cumsum() - self.counts
         for first, stop in pairwise([0, *np.flatnonzero(np.diff(self.counts)) + 1, len(found)]):
             at = slice(starts[first], starts[first] + (stop - first) * self.counts[first])
-            a, b = (side[at].reshape(stop - first, self.counts[first], -1) for side in (left, right))
+            a, b = (
+                side[at].reshape(stop - first, self.counts[first], -1) for side in (left, right)
+            )
             np.matmul(a.swapaxes(1, 2), b, out=found[first:stop])
         return found
 
@@ -75,8 +84,13 @@ class Marginal:
         self.samples.whiten(linear.problem.data, slice(None), whitened)
         products = linear.by_shot(whitened[:, :count], whitened)
         grams, rest = products[..., :count], whitened[:, count:]
-        prior = sources.own_variances(linear.problem, noise, linear.recorded)[linear.rows] * linear.units**2
-        self._prior = np.where(np.isinf(prior), _FLAT / (np.einsum("sii->si", grams) + 1e-100), prior)
+        prior = (
+            sources.own_variances(linear.problem, noise, linear.recorded)[linear.rows]
+            * linear.units**2
+        )
+        self._prior = np.where(
+            np.isinf(prior), _FLAT / (np.einsum("sii->si", grams) + 1e-100), prior
+        )
         self._system = np.eye(count) + grams * self._prior[:, None]
         # Inner products under the shot's whole covariance, by Woodbury's identity.
         self._inner = inner = np.linalg.solve(self._system, products) if count else products
@@ -86,9 +100,20 @@ class Marginal:
         self.covariance = solve(hessian, np.eye(len(hessian)), 1e-12)
         self._step = self.covariance @ gradient
         strengths = np.abs(hessian.diagonal()) + 1e-300
-        balanced = hessian / np.sqrt(strengths) / np.sqrt(strengths)[:, None] + 1e-12 * np.eye(len(hessian))
-        volumes = np.linalg.slogdet(self._system)[1].sum() + np.linalg.slogdet(balanced)[1] + np.log(strengths).sum()
-        self.deviance = float(total[-1, -1] - gradient @ self._step + volumes + self.samples.log_determinant(linear.problem.data))
+        balanced = hessian / np.sqrt(strengths) / np.sqrt(strengths)[:, None] + 1e-12 * np.eye(
+            len(hessian)
+        )
+        volumes = (
+            np.linalg.slogdet(self._system)[1].sum()
+            + np.linalg.slogdet(balanced)[1]
+            + np.log(strengths).sum()
+        )
+        self.deviance = float(
+            total[-1, -1]
+            - gradient @ self._step
+            + volumes
+            + self.samples.log_determinant(linear.problem.data)
+        )
 
     @cached_property
     def _moments(self) -> tuple[Floats, Floats, Floats]:
@@ -97,7 +122,11 @@ class Marginal:
         coupling = self._inner[..., count:-1]
         scores = self._inner[..., -1] - coupling @ self._step
         spread = self._inner[..., :count] - coupling @ self.covariance @ coupling.swapaxes(1, 2)
-        return np.sum(scores**2, axis=0), np.einsum("sii->i", spread), np.einsum("sij,sji->ij", spread, spread)
+        return (
+            np.sum(scores**2, axis=0),
+            np.einsum("sii->i", spread),
+            np.einsum("sij,sji->ij", spread, spread),
+        )
 
     def chance(self, group: list[Source]) -> float:
         """That noise alone would call for these sources so strongly, each by itself or together."""
@@ -124,7 +153,9 @@ class Marginal:
         for kind in {source.kind for source in self.noise.variances} - {"white"} if count else ():
             noise = self.noise.without(s for s in self.noise.variances if s.kind == kind)
             ratios = self.covariance.diagonal() / Marginal(self.linear, noise).covariance.diagonal()
-            found[kind] = max(float(np.nan_to_num(np.exp(np.log(np.abs(ratios[:count])).mean() / 2))), 1.0)
+            found[kind] = max(
+                float(np.nan_to_num(np.exp(np.log(np.abs(ratios[:count])).mean() / 2))), 1.0
+            )
         return found
 
     def residuals(self, *, drawn: bool) -> Floats:
@@ -134,14 +165,24 @@ class Marginal:
         if drawn:
             unit = np.sqrt(np.abs(self.covariance.diagonal())) + 1e-300
             sizes, axes = np.linalg.eigh(self.covariance / unit / unit[:, None])
-            step = step + unit * (axes @ (np.sqrt(np.abs(sizes)) * (axes.T @ random.normal(size=len(step)))))
+            step = step + unit * (
+                axes @ (np.sqrt(np.abs(sizes)) * (axes.T @ random.normal(size=len(step))))
+            )
         pull = self._inner[..., -1] - self._inner[..., count:-1] @ step
         if drawn and count:  # Matheron's rule: draw from the prior, and correct by the data
             own = np.sqrt(self._prior) * random.normal(size=own.shape)
-            white = linear.by_shot(self._whitened[:, :count], random.normal(size=(len(linear.matrix), 1)))
-            pull = pull - np.vecdot(self._inner[..., :count], own[:, None]) - np.linalg.solve(self._system, white)[..., 0]
+            white = linear.by_shot(
+                self._whitened[:, :count], random.normal(size=(len(linear.matrix), 1))
+            )
+            pull = (
+                pull
+                - np.vecdot(self._inner[..., :count], own[:, None])
+                - np.linalg.solve(self._system, white)[..., 0]
+            )
         own = (own + self._prior * pull).repeat(linear.counts, axis=0)
-        return linear.matrix[:, count:] @ np.append(-step, 1) - np.vecdot(linear.matrix[:, :count], own)
+        return linear.matrix[:, count:] @ np.append(-step, 1) - np.vecdot(
+            linear.matrix[:, :count], own
+        )
 
     def improved(self, moving: list[Source]) -> Noise:
         """One step in the sizes of these sources."""
@@ -158,10 +199,15 @@ class Marginal:
         better = nnls(root, np.nan_to_num(target), maxiter=50 * len(now))[0] / unit
         # A source that the data needs badly falls by steps, so that no other must stand in for it.
         better = np.where(now * unit > 3, np.maximum(better, now / 30), better)
-        return replace(noise, variances={**noise.variances, **dict(zip(of_shots, better.tolist(), strict=True))})
+        return replace(
+            noise,
+            variances={**noise.variances, **dict(zip(of_shots, better.tolist(), strict=True))},
+        )
 
 
-def maximise(start: Marginal, moving: list[Source], iterations: int, goal: float = -np.inf) -> Marginal:
+def maximise(
+    start: Marginal, moving: list[Source], iterations: int, goal: float = -np.inf
+) -> Marginal:
     """It stops early at a deviance under the goal."""
     best = start
     for _ in range(iterations if moving else 0):
@@ -169,7 +215,12 @@ def maximise(start: Marginal, moving: list[Source], iterations: int, goal: float
         for _ in range(3):
             if (trial := Marginal(start.linear, noise)).deviance < best.deviance + _STEADY:
                 break
-            noise = replace(noise, variances={s: (v + best.noise.variances[s]) / 2 for s, v in noise.variances.items()})
+            noise = replace(
+                noise,
+                variances={
+                    s: (v + best.noise.variances[s]) / 2 for s, v in noise.variances.items()
+                },
+            )
         else:
             break
         best, gain = trial, best.deviance - trial.deviance
@@ -194,7 +245,10 @@ def step_samples(
         sizes = np.array([*(variances.get(name, 0.0) for name in names), memories.get(node, 1.0)])
         now = filtered(sizes)
         for _ in range(steps):
-            slopes = np.array([filtered(sizes * np.exp(1e-5 * np.eye(4)[at])) - now for at in free]) / 1e-5
+            slopes = (
+                np.array([filtered(sizes * np.exp(1e-5 * np.eye(4)[at])) - now for at in free])
+                / 1e-5
+            )
             by_error, by_spread = slopes[:, 0] + now[0] * slopes[:, 1] / 2, slopes[:, 1]
             information = 2 * by_error @ by_error.T + by_spread @ by_spread.T
             gradient = 2 * slopes[:, 0] @ now[0] + by_spread.sum(axis=1)
@@ -202,14 +256,22 @@ def step_samples(
             for share in (1.0, 0.3, 0.05):
                 trial = sizes.copy()
                 # A variance takes the step as a proportion, which lets it rise and vanish quickly.
-                trial[free] *= np.where(free < 3, np.clip(1 + share * step, 0.03, 1e3), np.exp(np.clip(share * step, -1, 1)))
+                trial[free] *= np.where(
+                    free < 3,
+                    np.clip(1 + share * step, 0.03, 1e3),
+                    np.exp(np.clip(share * step, -1, 1)),
+                )
                 trial[3] = np.clip(trial[3], *filtered.memories)
                 if (fall := _deviance(now) - _deviance(then := filtered(trial))) > 0:
                     sizes, now = trial, then
                     break
             if not fall > 0.05:
                 break
-        variances |= {name: size for name, size in zip(names, sizes.tolist(), strict=False) if name in variances}
+        variances |= {
+            name: size
+            for name, size in zip(names, sizes.tolist(), strict=False)
+            if name in variances
+        }
         memories[node], deviance = float(sizes[3]), deviance + _deviance(now)
     return replace(noise, variances=variances, memories=memories), deviance
 
@@ -224,19 +286,30 @@ class _Filter:
     def __init__(self, linear: Linearised, sensor: int, residuals: Floats) -> None:
         data = linear.problem.data
         its = data.of_sensor(sensor)
-        self._residuals, self._times, self._least = residuals, data.times[its], linear.floors[sensor] ** 2
+        self._residuals = residuals
+        self._times = data.times[its]
+        self._least = linear.floors[sensor] ** 2
         self._signal, self._extra, self._stated = (part[data.ids[its]] for part in linear.known)
         self._bounds = np.append(0, data.counts[:, sensor].cumsum())
         # Shorter is white noise, and longer is an offset or a drift.
         span = float(np.ptp(self._times)) or 1.0
-        self.memories = 0.3 * span / data.counts[:, sensor].max(), 10 * span
+        self.memories = 0.3 * span / data.counts[:, sensor].max(), 0.7 * span
 
     def __call__(self, sizes: Floats) -> Floats:
         variances = max(sizes[0], self._least) + sizes[1] * self._signal + self._extra
         variances = np.where(np.isnan(self._stated), variances, self._stated)
         found = np.stack([self._residuals, variances])
         if sizes[2]:
-            innovations(found[0, :, None], found[1], self._times, variances, self._bounds, sizes[2:3], sizes[3:], np.zeros(1))
+            innovations(
+                found[0, :, None],
+                found[1],
+                self._times,
+                variances,
+                self._bounds,
+                sizes[2:3],
+                sizes[3:],
+                np.zeros(1),
+            )
         else:
             found[0] /= np.sqrt(variances)
         np.log(found[1], out=found[1])

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from labnet.campaign.tables import NoiseSection
-from labnet.identification.noise_source import NoiseSource
 from labnet.identification.likelihood.noise import SensorNoise
 from labnet.identification.likelihood.problem import Problem
 from labnet.identification.likelihood.survey import SensorSurvey, last_digit
+from labnet.identification.noise_source import NoiseSource
 from labnet.model.imperfections import Imperfection, Prior
 from labnet.model.parameters import Parameters, Unknowns
 from labnet.model.shot import Floats
@@ -25,7 +25,14 @@ OF_SAMPLES = ("white", "proportional", "correlated")
 _PROCESS_COLUMNS = 48  # in all, shared among the nodes
 _MOST_ELEMENTS = 10_000_000  # in the normal equations of the shots' own unknowns
 _MOST_COLUMNS = 120
-_OWN_KINDS = {"offset": "wander", "dose": "dose", "level": "level", "reset": "reset", "timing": "timing", "jitter": "jitter"}
+_OWN_KINDS = {
+    "offset": "wander",
+    "dose": "dose",
+    "level": "level",
+    "reset": "reset",
+    "timing": "timing",
+    "jitter": "jitter",
+}
 
 
 class Source(NamedTuple):
@@ -50,7 +57,11 @@ class Noise:
 
     @property
     def kinds(self) -> set[str]:
-        return {f"{source.kind}{source.line or ''}" for source in self.variances}
+        return {
+            f"{source.kind}{source.line or ''}"
+            for source, size in self.variances.items()
+            if size or source.kind == "white"
+        }
 
     @classmethod
     def of(cls, found: Iterable[NoiseSource]) -> "Noise":
@@ -58,7 +69,8 @@ class Noise:
         found = [source for source in found if source.kind != "rounding"]
         hertz = list(dict.fromkeys(source.frequency for source in found if source.frequency))
         variances = {
-            Source(s.kind, s.node, hertz.index(s.frequency) if s.frequency else 0): s.size**2 / (1 + (s.kind == "hum"))
+            Source(s.kind, s.node, hertz.index(s.frequency) if s.frequency else 0): s.size**2
+            / (1 + (s.kind == "hum"))
             for s in found
         }
         memories = {source.node: source.time for source in found if source.time}
@@ -141,10 +153,15 @@ def recorded_variances(problem: Problem) -> dict[Imperfection, Floats]:
     """By shot, what the timing that a computer recorded leaves uncertain of each pulse."""
     found: dict[Imperfection, Floats] = {}
     for row, shot in enumerate(problem.data.shots):
-        parts = [("timing", node, held.jitter**2) for node, held in shot.inputs.items() if held.jitter]
+        parts = [
+            ("timing", node, held.jitter**2) for node, held in shot.inputs.items() if held.jitter
+        ]
         for node, pulse in shot.pulses.items():
             if pulse.jitter and pulse.width and pulse.area:  # each of its two edges is off
-                parts += [("dose", node, 2 * (pulse.jitter / pulse.width) ** 2), ("timing", node, pulse.jitter**2 / 2)]
+                parts += [
+                    ("dose", node, 2 * (pulse.jitter / pulse.width) ** 2),
+                    ("timing", node, pulse.jitter**2 / 2),
+                ]
         for kind, node, variance in parts:
             found.setdefault(Imperfection(kind, node), np.zeros(len(problem.kinds)))[row] = variance
     return found
@@ -162,7 +179,9 @@ def carried(
     resolution = 1 / (np.max(data.ends) or 1.0)
     covariance = resolution**2 * np.eye(kept + count)
     covariance[:kept, :kept] = rig.covariance[:kept, :kept]
-    rig = Prior((*rig.names[:kept], *lines), np.append(rig.mean[:kept], noise.frequencies), covariance)
+    rig = Prior(
+        (*rig.names[:kept], *lines), np.append(rig.mean[:kept], noise.frequencies), covariance
+    )
     scattered = list(dict.fromkeys([*names, *(recorded := recorded_variances(old))]))
     problem = old.remodelled(old.network, rig, scattered=scattered)
 
@@ -176,7 +195,9 @@ def carried(
             if np.isinf(scales[column]):
                 scales[column] = prior.scales.own[old.own.index(name)]
     prior = prior.resized(size).resized(size + count)
-    prior = prior.with_prior(size + np.arange(count), rig.mean[kept:], np.eye(count) / resolution**2)
+    prior = prior.with_prior(
+        size + np.arange(count), rig.mean[kept:], np.eye(count) / resolution**2
+    )
     prior = replace(
         prior,
         scales=Unknowns(prior.scales.shared, scales),
@@ -185,7 +206,9 @@ def carried(
     return problem, Unknowns(shared, own), prior
 
 
-def own_variances(problem: Problem, noise: Noise, recorded: Mapping[Imperfection, Floats]) -> Floats:
+def own_variances(
+    problem: Problem, noise: Noise, recorded: Mapping[Imperfection, Floats]
+) -> Floats:
     """Of each shot's own unknowns: infinite for those of which nothing is known."""
     variances = np.where(problem.has_own, np.inf, 0.0)
     column_of = {name: column for column, name in enumerate(problem.own)}
@@ -217,7 +240,14 @@ class Known(NamedTuple):
             if trace and trace.sd is not None:
                 stated[at] = trace.sd[data.positions[at]] ** 2
             if trace and trace.jitter and at.stop - at.start > 1:
-                extra[at] += np.nan_to_num(trace.jitter * np.gradient(predicted[at], data.times[at]), posinf=0, neginf=0) ** 2
+                extra[at] += (
+                    np.nan_to_num(
+                        trace.jitter * np.gradient(predicted[at], data.times[at]),
+                        posinf=0,
+                        neginf=0,
+                    )
+                    ** 2
+                )
         return cls(predicted**2, extra, stated)
 
 
@@ -225,10 +255,13 @@ def sensor_noise(problem: Problem, noise: Noise, known: Known, floors: Floats) -
     """For the samples of this problem, which may be only some of the study's."""
     data = problem.data
     white, proportional, correlated = (
-        np.array([noise.variances.get(Source(kind, node), 0.0) for node in data.sensors]) for kind in OF_SAMPLES
+        np.array([noise.variances.get(Source(kind, node), 0.0) for node in data.sensors])
+        for kind in OF_SAMPLES
     )
     signal, extra, given = (part[data.ids] for part in known)
-    own = data.by_sample(np.maximum(white, floors**2)) + data.by_sample(proportional) * signal + extra
+    own = (
+        data.by_sample(np.maximum(white, floors**2)) + data.by_sample(proportional) * signal + extra
+    )
     variances = np.ones(len(known.signal))
     variances[data.ids] = np.where(np.isnan(given), own, given)
     memories = np.array([noise.memories.get(node, 1.0) for node in data.sensors])

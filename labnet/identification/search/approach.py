@@ -91,7 +91,9 @@ class Approach:
         """The objective, with each trace's noise at its best value, so an outlier counts little."""
         misfits = self.misfits(problem, problem.residuals(point))
         if is_pooled:
-            misfits = np.average(misfits, axis=1, weights=problem.data.counts + 1e-30, keepdims=True)
+            misfits = np.average(
+                misfits, axis=1, weights=problem.data.counts + 1e-30, keepdims=True
+            )
         return WhiteNoise(np.sqrt(misfits)).log_determinant(problem.data)
 
     def misfit(self, point: Unknowns) -> float:

@@ -10,7 +10,7 @@ from labnet.identification.screening.exclusions import Reason
 from labnet.identification.search import starts
 from labnet.identification.search.approach import Approach, Start, weak_prior
 from labnet.identification.study import Study
-from labnet.model.parameters import Unknowns
+from labnet.model.parameters import Parameters, Unknowns
 from labnet.model.shot import Floats
 from labnet.model.waveform import Change
 
@@ -54,6 +54,13 @@ def search(study: Study, given: Floats | None) -> list[Fit]:
     return found.ranked()
 
 
+def prior_for(study: Study, scales: Unknowns) -> Parameters:
+    """Flat, but for an interim fit, whose shots may not have reached every edge."""
+    if study.interim:
+        return weak_prior(study.problem, scales, study.problem.network.starting_values())
+    return study.problem.parameters(scales)
+
+
 def _is_flawless(fit: Fit) -> bool:
     """A threshold that starts beyond the data fits most shots, and makes outliers of the rest."""
     is_odd = fit.outliers.any() or fit.undetermined.any()
@@ -93,17 +100,13 @@ class _Minima:
 
     def reach(self, start: Start, misfit: float, lead: float = _HOPELESS) -> Fit | None:
         """Fit from the start, unless it leads to a known minimum or lags by the `lead`."""
-        study, problem = self.study, self.study.problem
         behind = min(_NEAR_MISFIT, max(lead / len(self.approach.problem.data), 2 * _SAME_MISFIT))
         if self.fits and not misfit < self._lowest + behind:
             return None
         if start in self._followed or any(_distance(fit, start.point) < 1 for fit in self.fits):
             return None
         self._followed.add(start)
-        prior = problem.parameters(start.scales)
-        if study.interim:
-            prior = weak_prior(problem, start.scales, problem.network.starting_values())
-        if fit := estimate(study, start.point, prior):
+        if fit := estimate(self.study, start.point, prior_for(self.study, start.scales)):
             self.fits.append(fit)
             self._lowest = min(self._lowest, misfit)
         return fit
@@ -117,7 +120,10 @@ class _Minima:
         noise = np.min([fit.noise.levels for fit in self.fits], axis=0)
         common.aim(1e-4 * noise / len(common.data) ** 0.5)
         fits = [fit for fit in self.fits if fit.solution.outcome.converged]
-        scores = {fit: self.approach.deviance(common, fit.point, self.study.is_pooled) for fit in self.fits}
+        scores = {
+            fit: self.approach.deviance(common, fit.point, self.study.is_pooled)
+            for fit in self.fits
+        }
         scores = {fit: score + _UNDECIDED * (fit not in fits) for fit, score in scores.items()}
         distinct = [best := min(scores, key=scores.__getitem__)]
         for fit in sorted(fits, key=scores.__getitem__):

@@ -116,12 +116,6 @@ class NormalEquations(NamedTuple):
         variances = np.diagonal(inverse, 0, 1, 2) + np.vecdot(carried @ covariance, carried)
         return np.where(variances > 1e100, np.inf, variances)
 
-    def gain(self, columns: Indices) -> float:
-        """How far the chi-square would fall if only these shared unknowns could move."""
-        hessian, gradient, _ = self.reduced()
-        at = columns[hessian.diagonal()[columns] > 0]
-        return float(gradient[at] @ solve(hessian[np.ix_(at, at)], gradient[at], 1e-11))
-
 
 def solve(hessian: Floats, gradient: Floats, jitter: float = 1e-14) -> Floats:
     """A solution that neither the units nor a singular matrix can spoil."""
