@@ -45,10 +45,9 @@ def missing_term(seeds):
     rig = NoisyRig(campaign, SIZES)
     wrong = campaign.with_settings({"network.dictionaries.'1 -> 2'": short})
     said = [" ".join(fit(wrong, rig.shots(seed)).warnings) for seed in range(seeds)]
+    warned = sum(MISFIT in text for text in said)
     named = sum('cannot describe the edge "1 -> 2"' in text for text in said)
-    print(
-        f"Without sin(10*x): {sum(MISFIT in text for text in said)} of {seeds} warn, and {named} name the edge"
-    )
+    print(f"Without sin(10*x): {warned} of {seeds} warn, and {named} name the edge")
 
 
 def main():

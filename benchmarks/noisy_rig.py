@@ -37,7 +37,7 @@ def networks():
         "1 -> 3": "1.3*x^2 - 0.6*x^3 + sin(5*x)",
     }
     quartic = ["x", "x^2", "x^3", "x^4"]
-    waves = dict.fromkeys(["1 -> 2", "1 -> 3"], [*quartic, "sin(5*x)", "sin(10*x)"])
+    waves = {edge: [*quartic, "sin(5*x)", "sin(10*x)"] for edge in ("1 -> 2", "1 -> 3")}
 
     def campaign(truth, **network):
         network |= {"edges": list(truth), "dictionary": quartic}
@@ -65,7 +65,7 @@ class NoisyRig:
             k: sizes[k] * random.normal(size=self.areas.shape) for k in ("dose", "reset", "timing")
         }
         inputs = random.normal(size=(PIECES, *self.areas.shape)) * sizes["process"]
-        clean = self._readings(self.truth, inputs=inputs, **scatter)
+        clean = self._readings(inputs=inputs, **scatter)
         each, once = clean.shape, (*clean.shape[:2], 1)
         slow = random.normal(size=each) @ np.linalg.cholesky(_correlation()).T
         phases = random.uniform(0, 2 * np.pi, once)
@@ -98,18 +98,15 @@ class NoisyRig:
             """As (shots, samples, the elements of that argument)."""
             columns = []
             for shift in step * np.eye(np.prod(shape)).reshape(-1, *shape, 1):
-                trials = [
-                    self._readings(self.truth + by[:, 0]) if name == "values" else self._readings(self.truth, **{name: by})
-                    for by in (shift, -shift)
-                ]  # fmt: skip
-                columns.append(np.hstack(trials[0] - trials[1]) / (2 * step))
+                above, below = (self._readings(**{name: by}) for by in (shift, -shift))
+                columns.append(np.hstack(above - below) / (2 * step))
             return np.stack(columns, axis=-1)
 
         lags = TIMES - TIMES[:, None]
         trace = sizes["offset"] ** 2 + sizes["correlated"] ** 2 * _correlation()
         trace += sizes["hum"] ** 2 / 2 * np.cos(2 * np.pi * HUM_FREQUENCY * lags)
         trace += (sizes["white"] ** 2 + sizes["rounding"] ** 2 / 12) * np.eye(SAMPLES)
-        clean = np.hstack(self._readings(self.truth))
+        clean = np.hstack(self._readings())
         noise = np.kron(np.eye(sensors), trace) + (
             sizes["proportional"] * clean[..., None]
         ) ** 2 * np.eye(clean.shape[1])
@@ -122,13 +119,14 @@ class NoisyRig:
                     else slopes(kind, (count,))
                 )
                 noise = noise + sizes[kind] ** 2 * by @ by.swapaxes(1, 2)
-        jacobian = slopes("values", self.truth.shape)
+        jacobian = slopes("error", self.truth.shape)
         return np.linalg.inv(
             np.sum(jacobian.swapaxes(1, 2) @ np.linalg.solve(noise, jacobian), axis=0)
         )
 
-    def _readings(self, values, dose=0.0, reset=0.0, timing=0.0, inputs=None):
-        """As (sensors, shots, times)."""
+    def _readings(self, error=0.0, dose=0.0, reset=0.0, timing=0.0, inputs=None):
+        """As (sensors, shots, times). `error` is added to the true values."""
+        values = self.truth + np.ravel(error)
         network, index, piece = self.network, self.network.nodes.index, INTERVAL / 2
         inputs = np.zeros((PIECES, 1, 1)) if inputs is None else inputs / piece**0.5
 

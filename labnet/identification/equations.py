@@ -7,7 +7,7 @@ import numpy as np
 
 from labnet.campaign.calibration_values import key_of
 from labnet.identification.fitted import EdgeFunction, Estimate, FittedModel
-from labnet.identification.noise_source import dearest
+from labnet.identification.noise_source import noise_lines
 from labnet.identification.rounding import with_error
 
 _MOST_ROWS = 12
@@ -26,7 +26,7 @@ def describe(result: FittedModel, truth: Mapping[str, str] | None = None) -> str
         ]
         if truth and name in truth:
             lines.append(f"  true   {truth[name]}")
-        lines += [*_table(edge.terms), *_table(_points(edge) if is_known else {}), ""]
+        lines += [*_table(edge.terms), *_table(spline_points(edge) if is_known else {}), ""]
     tables = {
         "Parameters": result.parameters,
         "The rig": {key_of(n): x for n, x in result.rig.items()},
@@ -46,9 +46,8 @@ def describe(result: FittedModel, truth: Mapping[str, str] | None = None) -> str
             f"With so few samples, a 95% interval is +/- {result.coverage_factor():.2f} of them."
         )
     lines.append("Rates are per second.")
-    if any(source.kind != "white" for source in result.noise_model):
-        lines += ["Noise:", *(f"  {source}" for source in result.noise_model)]
-        lines += filter(None, [dearest(result.noise_model)])
+    if found := noise_lines(result.noise_model):
+        lines += ["Noise:", *(f"  {line}" for line in found)]
     elif result.noise:
         levels = ", ".join(f"{level:.2g} at node {node}" for node, level in result.noise.items())
         lines.append(f"Noise: {levels}.")
@@ -59,7 +58,7 @@ def describe(result: FittedModel, truth: Mapping[str, str] | None = None) -> str
     return "\n".join(lines)
 
 
-def _points(edge: EdgeFunction) -> dict[str, Estimate]:
+def spline_points(edge: EdgeFunction) -> dict[str, Estimate]:
     """A spline's values at a few round numbers across the range that it saw."""
     if not (edge.edge.spline and edge.seen and edge.seen[0] < edge.seen[1]):
         return {}

@@ -81,7 +81,8 @@ def estimate(
 ) -> Fit | None:
     """Fit until the noise, the exclusions and the integration all agree with the fit.
 
-    `like` is a fit whose noise and exclusions are a good start, unless `noise` is given. None means that the model blew up.
+    `like` is a fit whose noise and exclusions are a good start, unless `noise` is given.
+    None means that the model blew up.
     `polish` asks for five digits, where statistics need only a hundredth of a standard error.
     """
     whole, margin, lessons = study.problem, 1 / 3, 0

@@ -22,7 +22,9 @@ def errors(result):
     return np.sqrt(result.covariance.diagonal())
 
 
-@pytest.mark.parametrize("kind", ["offset", "dose", "reset", "hum", "correlated", "proportional", "timing"])
+@pytest.mark.parametrize(
+    "kind", ["offset", "dose", "reset", "hum", "correlated", "proportional", "timing"]
+)
 def test_each_kind_is_found_sized_and_allowed_for(kind):
     rig = NoisyRig(PATH, [kind], count=60)
     result = fit(PATH, rig.shots(0))
@@ -37,7 +39,9 @@ def test_each_kind_is_found_sized_and_allowed_for(kind):
 
 def test_white_noise_is_left_white():
     result = fit(PATH, NoisyRig(PATH, []).shots(0))
-    assert result.to_dict()["noise_model"] == [{"kind": "white", "node": "3", "size": pytest.approx(1e-3, rel=0.05)}]
+    assert result.to_dict()["noise_model"] == [
+        {"kind": "white", "node": "3", "size": pytest.approx(1e-3, rel=0.05)}
+    ]
 
 
 def test_the_cost_of_a_source_is_what_removing_it_would_gain():
@@ -69,11 +73,15 @@ def test_stated_sizes_are_used_as_they_are():
     stated = PATH.with_settings({"noise.dose": 0.01, "noise.white": 1e-3})
     result = fit(stated, rig.shots(0))
     assert errors(result) == pytest.approx(np.sqrt(rig.bound().diagonal()), rel=0.15)
-    assert {source.kind: source.size for source in result.noise_model} == pytest.approx({"white": 1e-3, "dose": 0.01})
+    assert {source.kind: source.size for source in result.noise_model} == pytest.approx(
+        {"white": 1e-3, "dose": 0.01}
+    )
 
 
 def test_a_kind_can_be_ruled_out():
-    result = fit(PATH.with_settings({"noise.hum": False}), NoisyRig(PATH, ["hum"], count=20).shots(0))
+    result = fit(
+        PATH.with_settings({"noise.hum": False}), NoisyRig(PATH, ["hum"], count=20).shots(0)
+    )
     assert "hum" not in {source.kind for source in result.noise_model}
 
 
@@ -88,7 +96,9 @@ def test_an_interim_fit_goes_on_from_the_noise_that_was_found():
 def test_an_sd_column_weights_the_samples_and_is_checked(understated):
     times, sd = np.linspace(0.1, 1, 200), np.geomspace(0.1, 1e-3, 200)
     values = 0.7 * times + sd * np.random.default_rng(0).normal(size=200)
-    result = fit(LINE, [Shot(0, {"a": Pulse(1.0)}, {"b": Trace(times, values, sd=sd / understated)})])
+    result = fit(
+        LINE, [Shot(0, {"a": Pulse(1.0)}, {"b": Trace(times, values, sd=sd / understated)})]
+    )
     weights = times / sd**2
     assert result.values[0] == pytest.approx(weights @ values / (weights @ times), rel=1e-6)
     assert errors(result)[0] == pytest.approx((weights @ times) ** -0.5, rel=0.25)
@@ -109,7 +119,9 @@ def test_timing_that_the_computer_recorded_is_allowed_for():
     for index in range(6):
         on, off = np.array([-width, 0]) + rng.normal(0, jitter, 2)
         values = 0.7 * (off - on) / width * (times - (on + off) / 2) + rng.normal(0, 1e-5, 10)
-        shots.append(Shot(index, {"a": Pulse(1.0, -width, width, jitter)}, {"b": Trace(times, values)}))
+        shots.append(
+            Shot(index, {"a": Pulse(1.0, -width, width, jitter)}, {"b": Trace(times, values)})
+        )
     result = fit(LINE, shots)
     assert errors(result)[0] == pytest.approx(0.7 * 2**0.5 * jitter / width / 6**0.5, rel=0.15)
     assert result.warnings == ()
@@ -119,7 +131,10 @@ def test_timing_that_the_computer_recorded_is_allowed_for():
 def test_sensors_with_few_samples_share_a_level_unless_they_plainly_differ(second, is_pooled):
     times, rng = np.linspace(0.1, 1, 8), np.random.default_rng(0)
     fork = Campaign(network={"edges": ["a -> b", "a -> c"], "dictionary": ["x"]})
-    traces = {node: Trace(times, times + rng.normal(0, sd, 8)) for node, sd in (("b", 0.01), ("c", second))}
+    traces = {
+        node: Trace(times, times + rng.normal(0, sd, 8))
+        for node, sd in (("b", 0.01), ("c", second))
+    }
     result = fit(fork, [Shot(0, {"a": Pulse(1.0)}, traces)])
     assert (result.noise["b"] == result.noise["c"]) == is_pooled
 
@@ -129,13 +144,19 @@ def test_the_filter_whitens_as_a_cholesky_factor_does(seed):
     rng = np.random.default_rng(seed)
     times = [np.sort(rng.uniform(0, 2, count)) for count in rng.integers(1, 12, 4)]
     traces = [Trace(each, rng.normal(size=len(each))) for each in times]
-    data = Observations.of([Shot(n, {}, dict(zip("ab", traces[2 * n :], strict=False))) for n in (0, 1)], "ab")
+    data = Observations.of(
+        [Shot(n, {}, dict(zip("ab", traces[2 * n :], strict=False))) for n in (0, 1)], "ab"
+    )
     variances, slow, memories = rng.uniform(0.1, 2, len(data)), *rng.uniform(0.1, 2, (2, 2))
     covariance = np.diag(variances)
     for trace, each in enumerate(times):
         at = slice(*data.bounds[trace : trace + 2])
-        covariance[at, at] += slow[trace % 2] * np.exp(-abs(each - each[:, None]) / memories[trace % 2])
+        covariance[at, at] += slow[trace % 2] * np.exp(
+            -abs(each - each[:, None]) / memories[trace % 2]
+        )
     noise, whitened = SensorNoise.of(data, variances, slow, memories), data.values[:, None].copy()
     noise.whiten(data, slice(None), whitened)
-    assert whitened[:, 0] == pytest.approx(np.linalg.solve(np.linalg.cholesky(covariance), data.values))
+    assert whitened[:, 0] == pytest.approx(
+        np.linalg.solve(np.linalg.cholesky(covariance), data.values)
+    )
     assert noise.log_determinant(data) == pytest.approx(np.linalg.slogdet(covariance)[1])

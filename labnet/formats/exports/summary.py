@@ -3,7 +3,7 @@
 import numpy as np
 
 from labnet.campaign.calibration_values import key_of
-from labnet.identification.equations import _points
+from labnet.identification.equations import spline_points
 from labnet.identification.result import EdgeFunction, Estimate, Result
 from labnet.identification.rounding import with_error
 from labnet.storage.run import Run
@@ -39,7 +39,7 @@ def figures_of(found: Estimate) -> tuple[str, str]:
 def spline_table(edge: EdgeFunction) -> dict[str, Estimate]:
     """A few values of an edge that has a spline, with any other nodes at 0."""
     with np.errstate(all="ignore"):
-        return _points(edge)
+        return spline_points(edge)
 
 
 def rig_values(result: Result) -> dict[str, Estimate]:

@@ -36,7 +36,9 @@ class Blame(NamedTuple):
     @property
     def is_cure(self) -> bool:
         """Whether one cure removes nearly all that white noise leaves unexplained."""
-        return self.by_noise < 1 and max(self.by_edge, self.by_rig) > _NEARLY_ALL * (1 - self.by_noise)
+        return self.by_noise < 1 and max(self.by_edge, self.by_rig) > _NEARLY_ALL * (
+            1 - self.by_noise
+        )
 
     def check(self) -> Check:
         """Noise is independent between shots, while a misfit is a function of what was done."""
@@ -136,7 +138,13 @@ class _Scores:
             if len(fitted)
             else hessian[:, fitted]
         )
-        self.refit = float(gradient[fitted] @ solve(hessian[np.ix_(fitted, fitted)], gradient[fitted], 1e-12)) if len(fitted) else 0.0
+        self.refit = (
+            float(
+                gradient[fitted] @ solve(hessian[np.ix_(fitted, fitted)], gradient[fitted], 1e-12)
+            )
+            if len(fitted)
+            else 0.0
+        )
         unit = 1 / np.sqrt(np.abs(hessian.diagonal()) + 1e-300)
         self._hessian = np.nan_to_num(
             (hessian - following @ hessian[fitted]) * unit * unit[:, None]

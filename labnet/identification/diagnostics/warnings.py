@@ -27,8 +27,8 @@ def misfit_warning(
     by_chance = 60 * residuals.serial_factor / len(fit.problem.data)
     if fit.study.noise and blamed.check().outcome == "passed":
         cause = (
-            "Neither an edge nor the rig explains it, so the noise may be larger than is stated, or "
-            "of a kind that labnet does not know."
+            "Neither an edge nor the rig explains it, so the noise may be larger than is stated, "
+            "or of a kind that labnet does not know."
         )
     elif not fit.study.noise and max(by_edge, by_rig) < min(0.2, by_chance):
         cause = (

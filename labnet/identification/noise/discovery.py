@@ -1,8 +1,8 @@
 """Which sources of noise the data supports, and the fit that allows for them.
 
-Each pass linearises the fit with every source that could be there, adds the kinds that the residuals
-call for, sizes them, and drops those that explain too little. The fit is then made again under that
-noise. It ends when a pass changes nothing that matters.
+Each pass linearises the fit with every source that could be there, adds the kinds that the
+residuals call for, sizes them, and drops those that explain too little. The fit is then made again
+under that noise. It ends when a pass changes nothing that matters.
 """
 
 from collections.abc import Iterable

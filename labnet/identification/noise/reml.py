@@ -1,9 +1,9 @@
 """The sizes of the sources of noise, by restricted maximum likelihood on a linearised fit.
 
 A shot's residuals are r = J d + Z u + e, with d the step of the shared unknowns, u the shot's own,
-whose variances are D, and e the noise of the samples. Integrating d and u out leaves a likelihood of
-the variances alone. Those in D move by Fisher scoring. Those of e move as in the EM algorithm, on
-one draw of e from its posterior.
+whose variances are D, and e the noise of the samples. Integrating d and u out leaves a likelihood
+of the variances alone. Those in D move by Fisher scoring. Those of e move as in the EM algorithm,
+on one draw of e from its posterior.
 """
 
 from dataclasses import replace
@@ -117,7 +117,7 @@ class Marginal:
 
     @cached_property
     def _moments(self) -> tuple[Floats, Floats, Floats]:
-        """By own column: the squared scores' sum, what noise would make of it, and its covariance."""
+        """By own column: the squared scores' sum, and its mean and covariance under this noise."""
         count = self.linear.count
         coupling = self._inner[..., count:-1]
         scores = self._inner[..., -1] - coupling @ self._step

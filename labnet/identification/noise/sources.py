@@ -1,8 +1,8 @@
 """The sources of noise, and how each enters the fit.
 
 Three belong to each sample. The others are a few numbers a shot, which become that shot's own
-unknowns with a Gaussian prior. They are fitted as they act, and not only to first order: at a signal
-a million times the noise, even the square of a pulse's error shows.
+unknowns with a Gaussian prior. They are fitted as they act, and not only to first order: at a
+signal a million times the noise, even the square of a pulse's error shows.
 """
 
 from collections.abc import Iterable, Mapping
@@ -93,7 +93,7 @@ def candidates(problem: Problem) -> list[Source]:
 
     # At a measured node that nothing drains or follows, a reset's remainder is an offset.
     resting = [n for n in nodes if n in network.looped or seen.intersection(network.graph.succ[n])]
-    by_kind = dict.fromkeys((*OF_SAMPLES, "offset"), list(sensors)) | {
+    by_kind = {kind: list(sensors) for kind in (*OF_SAMPLES, "offset")} | {
         "dose": given(Change.JUMP, Change.PULSE),
         "level": given(Change.LEVEL),
         "reset": resting,
