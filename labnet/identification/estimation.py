@@ -102,8 +102,11 @@ def estimate(
             # The splines' smoothness settles first, as its rounds need no look at each sample.
             hessian, gradient, _ = solution.equations.reduced()
             taken = np.vdot(covariance, hessian - parameters.precision) + problem.has_own.sum()
-            parameters, is_moving = parameters.updated(hessian, gradient, point.shared)
-            if is_moving and (lessons := lessons + 1) < _LESSONS:
+            parameters, is_moving = parameters.updated(
+                hessian, gradient, point.shared, lessons < _LESSONS
+            )
+            if is_moving:
+                lessons += 1
                 leverages = np.full(len(problem.data), min(taken / len(problem.data), 0.9))
                 noise = noise.update(problem.data, solution.equations.residuals, leverages)
                 continue
@@ -138,7 +141,7 @@ def estimate(
         change = np.abs(noise.levels / fit.noise.levels - 1).max()
         steady = change < (0.5 if (noise.levels < fit.resolution).all() else precision.noise)
         exclusions = _review(fit, noise)
-        if round_ >= _FREE_ROUNDS + min(lessons, _LESSONS):
+        if round_ >= _FREE_ROUNDS + lessons:
             exclusions = Exclusions(exclusions.reasons | fit.exclusions.reasons)
         steady &= np.array_equal(exclusions.reasons, fit.exclusions.reasons) and not tightened
         if steady or not solution.outcome.converged:

@@ -25,6 +25,7 @@ def fit(
     select: bool = False,
     start: Floats | None = None,
     noise_model: Sequence[NoiseSource] | None = None,
+    keep_noise: bool = False,
     interim: bool = False,
     imported: bool = False,
 ) -> Result:
@@ -32,9 +33,9 @@ def fit(
 
     `start` and `noise_model` are an earlier result's. An `interim` fit takes partial data and
     gives no verdict: an edge that nothing has excited yet has an infinite error. It looks for noise
-    beyond what is stated only if it is given a `noise_model`, which may be empty.
-    `imported` shots have no rig to
-    calibrate, which changes only the advice.
+    beyond what is stated only if it is given a `noise_model`, which may be empty. With
+    `keep_noise`, that model's sizes stand as long as they suit the shots, which is much quicker.
+    `imported` shots have no rig to calibrate, which changes only the advice.
     """
     began = time.perf_counter()
     if method not in get_args(Method):
@@ -55,6 +56,7 @@ def fit(
                 select=select,
                 start=start,
                 noise_model=noise_model,
+                keep_noise=keep_noise,
                 interim=interim,
                 imported=imported,
             )

@@ -45,11 +45,13 @@ def fit_trajectories(
     select: bool,
     start: Floats | None,
     noise_model: Sequence[NoiseSource] | None,
+    keep_noise: bool,
     interim: bool,
     imported: bool,
 ) -> Result:
     study = Study.of(campaign, shots, calibration, interim)
-    fits = _resumed(study, start, noise_model) or _searched(study, start)
+    resumed = _resumed(study, start, noise_model)
+    fits = resumed or _searched(study, start)
     if fits and study.is_pooled and not study.section.shared and sensors_differ(fits[0]):
         fits = _searched(replace(study, is_pooled=False), start)
     if not fits:
@@ -60,7 +62,11 @@ def fit_trajectories(
         )
     (fit, *rivals), remarks = fits, list[str]()
     seek = not interim or noise_model is not None
-    if fit.solution.outcome.converged and _has_more_noise(fit, seek):
+    if (
+        fit.solution.outcome.converged
+        and not (resumed and keep_noise)
+        and _has_more_noise(fit, seek)
+    ):
         fit = allow_for_noise(fit, seek=seek)
         if fit.study.noise and fit.problem.network.splines and not interim:
             fit = allow_for_noise(refined(fit))
@@ -112,7 +118,8 @@ def _resumed(
     A search under white noise could be led far off by shots that amplify their own scatter.
     """
     problem, noise = study.problem, declared(study, Noise.of(earlier or ()))
-    if start is None or len(start) != problem.network.size or problem.network.splines:
+    has_own_knots = problem.network.splines and not study.interim
+    if start is None or len(start) != problem.network.size or has_own_knots:
         return []
     whites = {
         Source("white", n): v**2 for n, v in zip(problem.data.sensors, study.scatter, strict=True)

@@ -60,11 +60,11 @@ class Parameters:
         )
 
     def updated(
-        self, hessian: Floats, gradient: Floats, values: Floats
+        self, hessian: Floats, gradient: Floats, values: Floats, may_change: bool
     ) -> tuple["Parameters", bool]:
         """A prior that learns its own strength does so here, from the normal equations with it.
 
-        Returns whether it changed enough to call for another fit.
+        Returns whether it changed, which calls for another fit.
         """
         return self, False
 

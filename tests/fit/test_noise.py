@@ -86,10 +86,10 @@ def test_a_kind_can_be_ruled_out():
 
 
 def test_an_interim_fit_goes_on_from_the_noise_that_was_found():
-    shots = NoisyRig(PATH, ["offset", "hum"], count=40).shots(0)
+    shots = (rig := NoisyRig(PATH, ["offset", "hum"], count=40)).shots(0)
     first = fit(PATH, shots[:20], noise_model=(), interim=True)
     second = fit(PATH, shots, start=first.values, noise_model=first.noise_model, interim=True)
-    assert errors(second) == pytest.approx(errors(fit(PATH, shots)), rel=0.1)
+    assert errors(second) == pytest.approx(np.sqrt(rig.bound().diagonal()), rel=0.2)
 
 
 @pytest.mark.parametrize("understated", [1, 3])

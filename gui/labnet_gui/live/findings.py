@@ -16,6 +16,7 @@ from labnet.formats.exports.summary import (
     spline_table,
     warnings_of,
 )
+from labnet.identification.noise_source import noise_lines
 from labnet.identification.result import Estimate, Result
 from labnet.storage.run import LogEntry
 from labnet_gui.parts.listing import Listing
@@ -117,8 +118,9 @@ class Reports(QTabWidget):
         if result is None:
             text = "The fit is judged once the run has ended."
         else:
+            noise = noise_lines(result.noise_model)
             checks = [f"{c.outcome.capitalize()}: {c.name} ({c.detail})" for c in result.checks]
-            text = "\n\n".join([*(warnings or ["No warnings."]), *checks])
+            text = "\n\n".join([*(warnings or ["No warnings."]), *noise, *checks])
         self.verdict.setPlainText(text)
         self.setTabText(1, f"Warnings ({len(warnings)})" if warnings else "Warnings")
         if warnings:

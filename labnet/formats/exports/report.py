@@ -20,6 +20,7 @@ from labnet.formats.exports.summary import (
     title_of,
     warnings_of,
 )
+from labnet.identification.noise_source import noise_lines
 from labnet.identification.prediction import predict_shots
 from labnet.identification.result import Estimate, Result
 from labnet.identification.splines.formulas import Match, advice, formulas
@@ -63,6 +64,9 @@ def html_report(run: Run, result: Result) -> str:
         "<h2>Warnings</h2>",
         f'<ul class="warnings">{warnings}</ul>' if warnings else "<p>None.</p>",
         _table(("Check", "Outcome", "Detail"), result.checks),
+        _table(
+            ("The noise that was found",), [(line,) for line in noise_lines(result.noise_model)]
+        ),
         "<h2>Network</h2>",
         diagram(result.network),
         _note("Filled nodes are measured. An edge adds f(x), of its tail, to its head's rate."),

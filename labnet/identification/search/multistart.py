@@ -21,6 +21,9 @@ _LEAST_STARTS, _REPEATS = 8, 3  # otherwise it ends once the best has been reach
 _SAME_MISFIT, _NEAR_MISFIT = 0.05, np.log(4)
 _HOPELESS = 40.0  # in chi-square: a start so far behind a fit will not overtake it
 _MOST_FOLLOWED = 4
+# Of a sensor's readings. An interim spline has too few knots to follow a knee more closely, so
+# it would fail every check, and each estimate would try every start.
+_COARSE = 0.01
 # Differences in chi-square: one that the data cannot decide, and one that is only rounding.
 _UNDECIDED, _TIE = 6.0, 0.01
 
@@ -61,8 +64,16 @@ def prior_for(study: Study, scales: Unknowns) -> Parameters:
     return study.problem.parameters(scales)
 
 
+def _is_coarse(study: Study) -> bool:
+    return study.interim and bool(study.problem.network.splines)
+
+
 def _is_flawless(fit: Fit) -> bool:
     """A threshold that starts beyond the data fits most shots, and makes outliers of the rest."""
+    if _is_coarse(fit.study):
+        sizes = np.array([each.size for each in fit.study.surveys])
+        if fit.solution.outcome.converged and (fit.noise.levels < _COARSE * sizes).all():
+            return True
     is_odd = fit.outliers.any() or fit.undetermined.any()
     return not (
         is_odd and (fit.problem.network.free & ~fit.problem.network.linear).any()
@@ -76,7 +87,8 @@ class _Minima:
         self._followed: set[Start] = set()
         self._lowest = np.inf  # the misfit of the best of them
         counts = self.approach.problem.data.counts.sum(axis=0)
-        noise = np.fmax(study.scatter, [1e-5 * each.size for each in study.surveys])
+        least = _COARSE / 2 if _is_coarse(study) else 1e-5
+        noise = np.fmax(study.scatter, [least * each.size for each in study.surveys])
         self._noise_misfit = 2 * float(counts @ np.log(noise) / counts.sum())
 
     def follow(self, offered: Iterable[Start], decisive: bool) -> None:

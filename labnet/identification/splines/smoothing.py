@@ -40,7 +40,9 @@ class SmoothPrior(Parameters):
         roughness = np.pad(self.roughness, [(0, 0), (0, count)])[:, :count]
         return Parameters.resized(replace(self, roughness=roughness), count)
 
-    def updated(self, hessian: Floats, gradient: Floats, values: Floats) -> tuple[Parameters, bool]:
+    def updated(
+        self, hessian: Floats, gradient: Floats, values: Floats, may_change: bool
+    ) -> tuple[Parameters, bool]:
         at, rough = np.flatnonzero(self.free), self.roughness[:, self.free]
         hessian, gradient, now = hessian[np.ix_(at, at)], gradient[at], self.roughness @ values
         variances, history = self.variances, []
@@ -56,10 +58,11 @@ class SmoothPrior(Parameters):
             blurred = self.windows @ np.log(variances) / self.windows.sum(axis=1)
             variances = np.sqrt(variances * np.exp(blurred)) * np.clip(level, 0.01, 100)
             variances = np.clip(variances, 1e-26 * self.largest, self.largest)
+        if not may_change or np.abs(self.windows @ (freedom - history[0])).max() < _STEADY:
+            return replace(self, freedom=history[0]), False
         change = 1 / variances - 1 / self.variances
         precision = self.precision + (self.roughness.T * change) @ self.roughness
-        moved = np.abs(self.windows @ (freedom - history[0])).max() > _STEADY
-        return replace(self, precision=precision, variances=variances, freedom=freedom), bool(moved)
+        return replace(self, precision=precision, variances=variances, freedom=freedom), True
 
     def cautious(self, equations: NormalEquations, values: Floats) -> Floats:
         """The covariance under a wider prior, and the square of how far that would move the fit."""
