@@ -18,7 +18,8 @@ from labnet.model.network import Edge, Network
 from labnet.model.shot import Floats, Shot
 
 UTMOST_CAUTION = 20.0
-_ROUGHNESS = 0.1  # of a spline's size: about what a sharp knee between two knots takes
+_WANDER = 4.0  # how far a spline's slope may change across its amplitude, in natural slopes
+_COARSENESS = 0.015  # of a sensor's largest reading: what the design's knots may miss of it
 _LEAST_NOISE = 1e-6  # of a sensor's largest reading: less would only be lost in rounding
 
 
@@ -46,11 +47,13 @@ def learn(progress: Progress, caution: float = 1.0) -> Belief:
 def breaches(progress: Progress, belief: Belief) -> list[Breach]:
     """The shots that a sensor saw pass the limit; none, while glitches could explain them."""
     found = []
+    estimate = progress.estimate() if belief.limits and belief.noise else None
+    noise = estimate.noise if estimate else {}  # the belief's may stand for more than the sensor
     for shot in progress.shots() if belief.limits else ():
         for node in belief.limits.keys() & shot.traces.keys():
             (low, high), trace = belief.limits[node], shot.traces[node]
             # The design does not know the sensor's gain and offset, so it allows at least 1%.
-            margin = np.clip(4 * belief.noise.get(node, 0), 0.01 * (high - low), 0.1 * (high - low))
+            margin = np.clip(4 * noise.get(node, 0), 0.01 * (high - low), 0.1 * (high - low))
             past = np.flatnonzero(belief.limits[node].passed_by(trace.values, margin))
             if past.size:
                 ratios = np.abs(trace.values[past]) / max(high, -low)
@@ -76,6 +79,8 @@ def _posterior(progress: Progress, caution: float) -> Belief:
         node: max(estimate.noise.get(node, 0.0), _LEAST_NOISE * _largest(shots, node), 1e-50)
         for node in sensors
     }
+    if network.splines and campaign.limits:
+        noise = {node: max(noise[node], _knot_error(network, shots, node)) for node in sensors}
     ends = np.array([[_fitted_until(estimate, shot, node) for node in sensors] for shot in shots])
     fitted = Belief.certain(campaign, progress.width, estimate.values, noise)
     known = information(fitted, levels_of(network, shots), sensors, ends).sum(axis=0)
@@ -136,15 +141,19 @@ def prior_scales(campaign: Campaign, caution: float) -> Floats:
 
 
 def smoothness(campaign: Campaign, caution: float = 1.0) -> Floats:
-    """What the prior knows of the splines beside their size, as information: they bend gently."""
+    """What the prior knows of the splines beside their size, as information.
+
+    The slope wanders as a random walk. So beyond the shots a curve is expected to go on straight,
+    ever less surely, where the fit's own prior would carry a bend on.
+    """
     network = campaign.model
     known = np.zeros((network.size, network.size))
     for edge in network.edges:
         if spline := edge.spline:
-            jumps = (
-                caution * _ROUGHNESS * _spline_size(campaign, edge, np.array(spline.knots[1:-1]))
-            )
-            rows, at = spline.roughness / jumps[:, None], network.splines[edge.name]
+            x, reach = spline.grid(), np.abs(campaign.span(edge.tail)).max()
+            wander = caution * _WANDER * _spline_size(campaign, edge, x) / reach**1.5
+            rows = spline.basis(x, 2) * (np.gradient(x) ** 0.5 / wander)[:, None]
+            at = network.splines[edge.name]
             known[at, at] = rows.T @ rows
     return known
 
@@ -170,6 +179,15 @@ def levels_of(network: Network, shots: Sequence[Shot]) -> Floats:
         for node, held in shot.inputs.items():
             row[column(node)] = held.levels[:1].sum()
     return levels
+
+
+def _knot_error(network: Network, shots: Sequence[Shot], node: str) -> float:
+    """A noise that stands for all that a spline's few knots miss, and so does not average away.
+
+    Without it the last cubic would be bent to meet each reading, and trusted far beyond them.
+    """
+    samples = sum(len(shot.traces[node].times) for shot in shots if node in shot.traces)
+    return _COARSENESS * _largest(shots, node) * max(samples / network.size, 1.0) ** 0.5
 
 
 def _largest(shots: Sequence[Shot], node: str) -> float:

@@ -51,6 +51,8 @@ class Netlist:
             cards.append(card)
             if len(cards) > _MOST_CARDS:
                 raise InputError(f"The netlist has over {_MOST_CARDS:,} cards. Use a part of it.")
+        if not cards:
+            raise InputError("The netlist holds no element. Check the file.")
         return cls(tuple(cards))
 
     def outer(self) -> Iterator[tuple[int, list[str]]]:
