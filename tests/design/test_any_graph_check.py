@@ -81,6 +81,13 @@ def test_what_cannot_be_found_is_said_in_words(campaign, words):
     assert [word for word in words if word not in found.problems[0]] == []
 
 
+def test_a_network_that_only_a_bias_moves_is_identifiable_but_has_no_design():
+    network = {"edges": ["1 -> 2"], "dictionary": ["x"], "measured": ["1", "2"], "excited": []}
+    found = assess(make(["nodes.1.bias"], **network))
+    assert found.identifiable and "anything to fire" in found.problems[0]
+    assert assess(make(["nodes.1.bias"], {}, **network)).problems == ()
+
+
 def test_a_kink_far_beyond_the_default_amplitude_is_reached():
     assert assess(make(experiment={}, edges=LOOP, dictionary=["x", "max(x - 50, 0)"])).identifiable
 

@@ -91,6 +91,13 @@ def _seconds(campaign: Campaign, shots: int | None) -> float | None:
 
 
 def _design_findings(campaign: Campaign) -> Iterator[Finding]:
+    inputs = {node for edge in campaign.model.edges for node in edge.inputs}
+    if campaign.experiment.shots and inputs.isdisjoint(campaign.excited):
+        yield InputError(
+            "No design has anything to fire, as no edge depends on a node that can be driven. "
+            "Drive one (an actuator, and network.excited if it is given), or import a record.",
+            key="network.excited",
+        )
     is_used = campaign.experiment.shots and design_name(campaign) == "paper"
     if is_used and (reason := paper_obstacle(campaign)):
         yield InputError(
