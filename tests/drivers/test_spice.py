@@ -130,3 +130,12 @@ def test_without_ngspice_it_says_what_to_install(campaign, monkeypatch):
     monkeypatch.setenv("PATH", "")
     with pytest.raises(labnet.RigError, match="apt install ngspice"), open_rig(campaign):
         pass
+
+
+@needs_ngspice
+def test_a_run_does_not_go_on_with_another_circuit(campaign, tmp_path):
+    run = labnet.acquire(campaign, tmp_path / "rc.labnet", design=[ShotPlan({"a": 1.0})])
+    assert labnet.add_shots(run, [ShotPlan({"a": 0.5})]).count == 2
+    (tmp_path / "rc.cir").write_text(NETLIST.replace("500k", "400k"), "utf-8")
+    with pytest.raises(labnet.LabnetError, match="netlist"):
+        labnet.add_shots(run, [ShotPlan({"a": 0.5})])
