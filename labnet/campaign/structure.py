@@ -182,7 +182,8 @@ def _terms(
     terms: dict[object, Expression] = {}
     for text in filterfalse(_is_spline, texts):
         term = _term(key, text, parameters, nodes)
-        if all(term.derivative(x).formula is ZERO for x in ("x", *term.others)):
+        # A jump, as in sign(x), has no slope either.
+        if term.smooth and all(term.derivative(x).formula is ZERO for x in ("x", *term.others)):
             raise fault(key, f'the term "{text}" is 0 whatever x is. Remove it.')
         if term.formula in terms:
             raise fault(

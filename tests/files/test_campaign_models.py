@@ -113,6 +113,11 @@ def test_a_habit_is_read_as_meant_or_its_spelling_is_offered(text, meant):
     assert term(x) == pytest.approx(meant(x))
 
 
+def test_dry_friction_is_a_term_though_it_has_no_slope():
+    network = {"edges": ["1 -> 1"], "dictionary": ["sign(x)"]}
+    assert Campaign(network=network).model.edges[0].terms[0]([-3, 0, 2]).tolist() == [-1, 0, 1]
+
+
 def test_a_ring_is_drawn_in_its_own_order_and_flows_are_dashed():
     ring = ["c -> a", "a -> d", "d -> b"]
     network = Campaign(network={"edges": ring, "flows": ["b -> c"]}).model
