@@ -25,7 +25,7 @@ SIZES = {
     "rounding": 0.002,  # the step
 }
 TIMES = INTERVAL * np.arange(1, SAMPLES + 1)
-PIECES = 2 * SAMPLES  # of the process noise
+PIECES = 2 * SAMPLES  # of the process noise, which holds still through each
 
 
 def networks():
@@ -96,11 +96,16 @@ class NoisyRig:
 
         def slopes(name, shape):
             """As (shots, samples, the elements of that argument)."""
-            columns = []
-            for shift in step * np.eye(np.prod(shape)).reshape(-1, *shape, 1):
-                above, below = (self._readings(**{name: by}) for by in (shift, -shift))
-                columns.append(np.hstack(above - below) / (2 * step))
-            return np.stack(columns, axis=-1)
+            shifts = step * np.eye(np.prod(shape)).reshape(-1, *shape)
+            if name == "error":
+                trials = np.stack([self._readings(by) for by in (*shifts, *-shifts)], axis=1)
+            else:  # all at once, as copies of the shots
+                wide = np.moveaxis(np.concatenate([shifts, -shifts]), 0, -1)
+                wide = wide.repeat(self.areas.shape[1], axis=-1)
+                trials = self._readings(copies=2 * len(shifts), **{name: wide})
+                trials = trials.reshape(sensors, 2 * len(shifts), -1, SAMPLES)
+            above, below = np.split(np.concatenate(trials, axis=-1), 2)
+            return np.moveaxis(above - below, 0, -1) / (2 * step)
 
         lags = TIMES - TIMES[:, None]
         trace = sizes["offset"] ** 2 + sizes["correlated"] ** 2 * _correlation()
@@ -124,9 +129,9 @@ class NoisyRig:
             np.sum(jacobian.swapaxes(1, 2) @ np.linalg.solve(noise, jacobian), axis=0)
         )
 
-    def _readings(self, error=0.0, dose=0.0, reset=0.0, timing=0.0, inputs=None):
+    def _readings(self, error=0.0, dose=0.0, reset=0.0, timing=0.0, inputs=None, copies=1):
         """As (sensors, shots, times). `error` is added to the true values."""
-        values = self.truth + np.ravel(error)
+        values, areas = self.truth + error, np.tile(self.areas, copies)
         network, index, piece = self.network, self.network.nodes.index, INTERVAL / 2
         inputs = np.zeros((PIECES, 1, 1)) if inputs is None else inputs / piece**0.5
 
@@ -145,9 +150,9 @@ class NoisyRig:
             return states + step / 6 * (a + 2 * b + 2 * c + rate(states + step * c, held))
 
         # Each node's impulse comes at its own time, and the first sample comes after them all.
-        delays = np.clip(timing + 0 * self.areas, -INTERVAL, INTERVAL)
-        jumps = self.areas * (1 + dose)
-        states, now, rows = reset + 0 * self.areas, None, np.arange(self.areas.shape[1])
+        delays = np.clip(timing + 0 * areas, -INTERVAL, INTERVAL)
+        jumps = areas * (1 + dose)
+        states, now, rows = reset + 0 * areas, None, np.arange(areas.shape[1])
         for nodes in np.argsort(delays, axis=0):
             if now is not None:
                 states = advance(states, delays[nodes, rows] - now, 0.0)

@@ -46,8 +46,8 @@ def describe(result: FittedModel, truth: Mapping[str, str] | None = None) -> str
             f"With so few samples, a 95% interval is +/- {result.coverage_factor():.2f} of them."
         )
     lines.append("Rates are per second.")
-    if found := noise_lines(result.noise_model):
-        lines += ["Noise:", *(f"  {line}" for line in found)]
+    if noise := noise_lines(result.noise_model):
+        lines += ["Noise:", *(f"  {line}" for line in noise)]
     elif result.noise:
         levels = ", ".join(f"{level:.2g} at node {node}" for node, level in result.noise.items())
         lines.append(f"Noise: {levels}.")

@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 from labnet.identification.estimation import Fit
 from labnet.identification.fitted import Check
 from labnet.identification.likelihood.survey import NoiseLevel
+from labnet.identification.noise.sources import stated
 from labnet.identification.screening.outliers import LEAST_SHOTS
 from labnet.identification.solver.influence import sandwich
 from labnet.identification.splines.smoothing import SmoothPrior
@@ -82,6 +83,15 @@ class Residuals:
         if isinstance(fit.parameters, SmoothPrior):
             covariance = fit.parameters.cautious(fit.solution.equations, fit.point.shared)
         covariance = covariance + self.sandwich[0]
+        if noise := fit.study.noise:
+            # Weights that the shots themselves gave are each a little wrong.
+            sized = [
+                s
+                for s, v in noise.variances.items()
+                if v and s.kind not in ("white", "proportional")
+            ]
+            found = sum(not isinstance(stated(fit.study.section, s), float) for s in sized)
+            covariance = covariance * (1 + min(found / self.shots, 1))
         if misfit and fit.study.noise:  # whose stated sizes did not grow with the residuals
             covariance = covariance * max(self._excess[0].max() ** 2, 1)
         if self.shots_disagree or (misfit and self.shots >= _MANY_SHOTS):

@@ -19,8 +19,11 @@ from labnet.identification.screening.outliers import LEAST_SHOTS
 from labnet.identification.study import Study
 from labnet.model.parameters import Parameters, Unknowns
 
-_CHANCE = 1e-3  # that noise alone calls for a kind of source, below which it is tried
-_WORTH = 9.0  # the deviance that a kind must explain to stay
+_CHANCE = 1e-3  # that noise alone shows such a line of hum
+_TRIED = 0.03  # the chance that noise alone calls for a kind of source, below which it is tried
+# The deviance that the sources must explain together for the noise not to be white, and that each
+# kind must then explain to stay. A kind that is dropped in error narrows the intervals.
+_WORTH, _WORTH_EACH = 12.0, 4.0
 _SURE = 5.0  # standard errors of a variance, past which that needs no test
 _PASSES = 6
 _FIRST_DOSE = 1e-3  # of pulses that are said to vary, until their scatter is known
@@ -37,7 +40,7 @@ def allow_for_noise(fit: Fit, *, seek: bool = True) -> Fit:
         noise = marginal.noise
         if before is None and finder.is_plain(noise):
             return fit
-        if before and fit is best and gain < _WORTH and before.kinds == noise.kinds:
+        if before and fit is best and gain < _WORTH:
             break
         if not (refit := under(noise, fit.study, fit.point, fit.parameters, fit)):
             break
@@ -152,6 +155,11 @@ class _Finder:
                 noise = self._with(linear, noise, [s for s in allowed if s.kind == "hum"])
                 marginal = self._grown(Marginal(linear, noise), allowed)
         marginal = self._pruned(marginal)
+        optional = [s for s in marginal.noise.variances if self.stated(s) is None]
+        if optional and max(marginal.strengths().values(), default=0) < _SURE:
+            noise, worst = marginal.noise.without(optional), marginal.deviance + _WORTH
+            plain = maximise(Marginal(linear, noise), self._moving(noise), 3, goal=worst)
+            marginal = plain if plain.deviance < worst else marginal
         return marginal, start.deviance - marginal.deviance
 
     def _linearised(self, fit: Fit, noise: Noise, known: Known) -> tuple[Linearised, list[Source]]:
@@ -204,7 +212,7 @@ class _Finder:
             present = {s.kind for s in noise.variances}
             added = [
                 s for group in absent if group[0].kind not in OF_SAMPLES
-                and (group[0].kind in present or marginal.chance(group) < _CHANCE) for s in group
+                and (group[0].kind in present or marginal.chance(group) < _TRIED) for s in group
             ]  # fmt: skip
             # What a shot's own sources can explain would otherwise look like correlation.
             if not added and round_ > 0:
@@ -216,7 +224,7 @@ class _Finder:
                     trial, deviance = step_samples(linear, trial, residuals, moving, 6)
                     if (
                         deviance
-                        < step_samples(linear, noise, residuals, moving, 0)[1] - _WORTH * 2 / 3
+                        < step_samples(linear, noise, residuals, moving, 0)[1] - _WORTH_EACH
                     ):
                         noise, added = trial, added + group
                 if not added:
@@ -235,7 +243,7 @@ class _Finder:
         for strength, group in sorted(doubted, key=lambda entry: entry[0]):
             if strength > _SURE:
                 break
-            noise, worst = marginal.noise.without(group), marginal.deviance + _WORTH
+            noise, worst = marginal.noise.without(group), marginal.deviance + _WORTH_EACH
             trial = Marginal(marginal.linear, noise)
             if trial.deviance > worst:
                 trial = maximise(trial, self._moving(noise), 4, goal=worst)

@@ -91,9 +91,11 @@ class Marginal:
         self._prior = np.where(
             np.isinf(prior), _FLAT / (np.einsum("sii->si", grams) + 1e-100), prior
         )
-        self._system = np.eye(count) + grams * self._prior[:, None]
-        # Inner products under the shot's whole covariance, by Woodbury's identity.
-        self._inner = inner = np.linalg.solve(self._system, products) if count else products
+        self._on = on = np.flatnonzero(self._prior.any(axis=0))
+        system = np.eye(len(on)) + grams[:, on[:, None], on] * self._prior[:, None, on]
+        self._inverse = np.linalg.inv(system)
+        self._weights = grams[:, :, on] * self._prior[:, None, on]
+        self._inner = inner = self._through(products)
         taken = (products[..., count:] * self._prior[..., None]).reshape(-1, rest.shape[1])
         total = rest.T @ rest - taken.T @ inner[..., count:].reshape(taken.shape)
         hessian, gradient = total[:-1, :-1] + linear.precision, total[:-1, -1] - linear.pull
@@ -104,7 +106,7 @@ class Marginal:
             len(hessian)
         )
         volumes = (
-            np.linalg.slogdet(self._system)[1].sum()
+            np.linalg.slogdet(system)[1].sum()
             + np.linalg.slogdet(balanced)[1]
             + np.log(strengths).sum()
         )
@@ -114,6 +116,14 @@ class Marginal:
             + volumes
             + self.samples.log_determinant(linear.problem.data)
         )
+
+    def _through(self, products: Floats) -> Floats:
+        """From inner products under the samples' noise alone to those under the shot's whole noise,
+        by Woodbury's identity."""
+        reduced = self._inverse @ products[:, self._on]
+        found = products - self._weights @ reduced
+        found[:, self._on] = reduced  # the same, without the cancellation
+        return found
 
     @cached_property
     def _moments(self) -> tuple[Floats, Floats, Floats]:
@@ -177,7 +187,7 @@ class Marginal:
             pull = (
                 pull
                 - np.vecdot(self._inner[..., :count], own[:, None])
-                - np.linalg.solve(self._system, white)[..., 0]
+                - self._through(white)[..., 0]
             )
         own = (own + self._prior * pull).repeat(linear.counts, axis=0)
         return linear.matrix[:, count:] @ np.append(-step, 1) - np.vecdot(
