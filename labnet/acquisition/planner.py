@@ -1,17 +1,18 @@
 """Asks the design for its next batch, from nothing but the committed shots."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 
 from labnet.acquisition.job import Job
 from labnet.acquisition.own_shots import checked_plans, require_within_limits
-from labnet.acquisition.quick_fit import QuickFit
+from labnet.acquisition.quick_fit import QuickFit, head_start
 from labnet.design import Progress, design_name
 from labnet.errors import FitError, InputError
 from labnet.identification.curves import largest_error
 from labnet.identification.fit import fit
+from labnet.identification.noise_source import NoiseSource
 from labnet.identification.result import Result
 from labnet.model.shot import Floats, ShotPlan
 from labnet.rig.rig import Rig
@@ -25,6 +26,7 @@ _PLENTY = 2000  # shots, for a design that needs the edges only roughly
 class Batch:
     plans: list[ShotPlan] = field(default_factory=list)  # none: the run is over
     estimate: Floats | None = None  # where the next fit starts
+    noise_model: Sequence[NoiseSource] = ()  # that goes with the estimate
     warnings: list[str] = field(default_factory=list)
     on_target: bool = False
 
@@ -48,7 +50,9 @@ class Planner:
         experiment = job.campaign.experiment
         needs_all = job.origin or design_name(job.campaign) != "paper" or experiment.target
         most = math.inf if needs_all else max(_PLENTY, 10 * job.campaign.model.size)
-        self._quick_fit = QuickFit(run, job.campaign, job.calibration, most)
+        self._quick_fit = QuickFit(
+            run, job.campaign, job.calibration, most, seeks_noise=bool(needs_all)
+        )
 
     def next_batch(self, fired: int) -> Batch:
         job, campaign, batch = self._job, self._campaign, Batch()
@@ -60,6 +64,7 @@ class Planner:
             except (InputError, FitError):  # too little data
                 return None
             batch.estimate = result.values if result.converged else None
+            batch.noise_model = result.noise_model
             self._publish(result)
             return result
 
@@ -97,7 +102,14 @@ class Planner:
         # The full fit may leave samples out, and it is the one whose errors the user will see.
         try:
             shots = self._run.shots_to_fit()
-            full = fit(self._campaign, shots, calibration=self._job.calibration)
+            start, noise = head_start(self._run, self._campaign)
+            full = fit(
+                self._campaign,
+                shots,
+                calibration=self._job.calibration,
+                start=start,
+                noise_model=None if start is None else noise,
+            )
         except (InputError, FitError):
             return False
         return full.converged and largest_error(full, self._campaign) <= target

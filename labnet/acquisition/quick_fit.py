@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from labnet.campaign import Calibration, Campaign
+from labnet.design.balanced.knowledge import with_scatter
 from labnet.identification.fit import fit
+from labnet.identification.noise_source import NoiseSource
 from labnet.identification.result import Result
 from labnet.model.shot import Floats, Shot
 from labnet.model.thinning import condense
@@ -26,6 +28,18 @@ def warm_up(campaign: Campaign) -> None:
     propagate(network, network.starting_values(), [0.0], impulses=impulses, tolerance=1e-2)
 
 
+def head_start(run: Run, campaign: Campaign) -> tuple[Floats | None, list[NoiseSource]]:
+    """The noise that the design last found, and for balanced shots its values too.
+
+    Such shots magnify any error a thousandfold, so a fit that starts afresh may never find them.
+    """
+    noise = [NoiseSource(**source) for source in run.setting("noise_model")]
+    if run.campaign.experiment.excitation != "balanced":
+        return None, noise
+    is_same = campaign.model.labels == run.campaign.model.labels
+    return run.last_estimate() if is_same else None, with_scatter(campaign, noise)
+
+
 class QuickFit:
     """Its result depends only on the run, and the count and start that it is called with."""
 
@@ -35,8 +49,10 @@ class QuickFit:
         campaign: Campaign,
         calibration: Calibration | None,
         most_shots: float | None = None,
+        *,
+        seeks_noise: bool = False,
     ) -> None:
-        self._run, self._calibration = run, calibration
+        self._run, self._calibration, self._seeks_noise = run, calibration, seeks_noise
         self._campaign = campaign.without_simulation()
         self._held: dict[int, Shot] = {}
         network = campaign.model
@@ -56,8 +72,14 @@ class QuickFit:
                 )
         self._held = held
         shots = [held[index] for index in sorted(held)]
+        last, noise = head_start(self._run, self._campaign)
         result = fit(
-            self._campaign, shots, calibration=self._calibration, start=start, interim=True
+            self._campaign,
+            shots,
+            calibration=self._calibration,
+            start=last if start is None else start,
+            noise_model=noise or ([] if self._seeks_noise else None),
+            interim=True,
         )
         if len(chosen) == count:
             return replace(result, shots=count)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from labnet.acquisition.job import require_method
-from labnet.acquisition.quick_fit import QuickFit
+from labnet.acquisition.quick_fit import QuickFit, head_start
 from labnet.campaign import Calibration, Campaign
 from labnet.campaign.given import File, as_calibration, as_campaign
 from labnet.errors import InputError
@@ -48,12 +48,15 @@ def identify(
                 "mark --include, or use another copy."
             )
         _require_recorded_nodes(campaign, shots)
+        start, noise = head_start(run, campaign)
         result = fit(
             campaign,
             shots,
             calibration=calibration,
             method=method,
             select=select,
+            start=start,
+            noise_model=None if start is None else noise,
             imported=run.rig_kind == "imported",
         )
     if not (select or interim) and run.setting("select"):

@@ -189,8 +189,10 @@ class Campaign(Section):
             if given.drive is not None and not low <= 0 <= high:
                 message = f'every held input ends at zero, so the range of "{node}" must include 0.'
                 raise fault("experiment.drive", message)
-        if given.excitation == "balanced":
-            raise fault("experiment.excitation", "balanced shots are not available yet.")
+        is_paper = given.design == "paper" and "design" in given.model_fields_set
+        if given.excitation == "balanced" and is_paper:
+            message = 'only the adaptive design can choose balanced shots. Set design = "adaptive".'
+            raise fault("experiment.design", message)
         return Sampling(given.shots, given.interval, given.samples)
 
     def truth(self) -> dict[str, Expression]:

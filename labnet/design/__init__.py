@@ -2,6 +2,7 @@
 
 from labnet.campaign import Campaign
 from labnet.design.adaptive import AdaptiveDesign
+from labnet.design.balanced.design import BalancedDesign
 from labnet.design.excitation import paper_obstacle
 from labnet.design.paper import PaperDesign
 from labnet.design.protocol import Design, Progress
@@ -19,4 +20,6 @@ def design_name(campaign: Campaign) -> str:
 
 
 def design_for(campaign: Campaign) -> Design:
+    if campaign.experiment.excitation == "balanced":
+        return BalancedDesign()
     return AdaptiveDesign() if design_name(campaign) == "adaptive" else PaperDesign()

@@ -20,6 +20,7 @@ from labnet.design.paper import (
     stage_shots,
     staged_batch,
 )
+from labnet.design.picking import main_effects, pick
 from labnet.design.protocol import Progress
 from labnet.design.safety import safe_draws, uniform
 from labnet.model.reported import error_weights
@@ -32,7 +33,6 @@ _POOL = 160
 _MUTATIONS = (0.3, 0.15, 0.06)  # each generation's step, as a share of the range
 _RANK = 6  # one sensor's trace settles few combinations of the unknowns
 _LARGEST_BATCH = 100
-_PICK_ELEMENTS = 1 << 17
 
 
 class AdaptiveDesign:
@@ -101,15 +101,7 @@ def _dithered(belief: Belief, levels: Floats, box: Floats, random: np.random.Gen
     return np.where((belief.risk(moved) <= SAFE)[:, None], moved, levels)
 
 
-def _gains(effects: Floats, root: Floats) -> Floats:
-    """By how much each shot would lower the trace of root @ root.T."""
-    moves, gram = effects @ root.T, effects @ effects.swapaxes(1, 2)
-    ridge = 1 + 1e-13 * np.trace(gram, axis1=1, axis2=2)  # 1, unless rounding swallows it
-    surprise = gram + ridge[:, None, None] * np.eye(effects.shape[1])
-    return np.trace(np.linalg.solve(surprise, moves @ moves.swapaxes(1, 2)), axis1=1, axis2=2)
-
-
-def _clipping_level(shots: Sequence[Shot], node: str) -> float:
+def clipping_level(shots: Sequence[Shot], node: str) -> float:
     """The reading at which the node's sensor has run out of range, if it ever has."""
     traces = [shot.traces[node] for shot in shots if node in shot.traces]
     clipped = [trace.values[trace.flags["clipped"]] for trace in traces if "clipped" in trace.flags]
@@ -129,7 +121,7 @@ class _Pool:
             sinks = np.isin(self._free, campaign.model.sinks)
             usual = np.where(sinks, peaks[-len(peaks) // 20], peaks[len(peaks) // 2])
             spans = [np.abs(campaign.span(node)).max() for node in self._free]
-            clipping = [_clipping_level(shots, node) for node in self._free]
+            clipping = [clipping_level(shots, node) for node in self._free]
             self._furthest = np.minimum(np.maximum(FURTHEST * np.array(spans), usual), clipping)
         ranges = {node: campaign.span(node) for node in campaign.model.nodes}
         self._errors = error_weights(campaign.model, belief.values, ranges) @ belief.root
@@ -144,30 +136,13 @@ class _Pool:
         levels = levels[belief.risk(levels) <= SAFE]
         self.levels = np.vstack([self.levels, levels])
         for effects in belief.effects(levels, sensors):
-            whitened = effects @ belief.root
-            axes = np.linalg.eigh(whitened @ whitened.swapaxes(2, 3))[1][..., -_RANK:]
-            main = axes.swapaxes(2, 3) @ whitened
-            self._effects.append(main.reshape(len(main), -1, main.shape[-1]))
+            self._effects.append(main_effects(effects, belief.root, _RANK))
 
     def pick(self, count: int) -> Indices:
         """One at a time, the shot that lowers the sum of the reported variances most."""
         if not self._effects:
             return np.zeros(0, dtype=np.intp)
-        effects, root = np.concatenate(self._effects), self._errors
-        root, units = root / (np.abs(root).max(initial=0) or 1.0), np.eye(root.shape[1])
-        gains, rows = np.zeros(len(effects)), np.arange(len(effects))
-        picked: list[int] = []
-        for _ in range(min(count, len(effects))):
-            gains[rows] = _gains(effects[rows] @ units, root @ units)
-            gains[picked] = -np.inf
-            picked.append(int(rows[np.argmax(gains[rows])]))
-            gains[picked[-1]] = -np.inf
-            # Change units again, to the errors that this shot leaves.
-            _, singular, axes = np.linalg.svd(effects[picked[-1]] @ units, full_matrices=False)
-            units = units - units @ axes.T @ ((1 - 1 / np.hypot(1, singular))[:, None] * axes)
-            # A shot's gain seldom rises, so in a large network only the leaders are judged again.
-            rows = np.argsort(-gains, kind="stable")[: max(16, _PICK_ELEMENTS // effects[0].size)]
-        return np.array(picked, dtype=np.intp)
+        return pick(np.concatenate(self._effects), self._errors, count)
 
     def _peaks(self, levels: Floats) -> Floats:
         states = self._belief.states(levels, self._free, self._belief.times)

@@ -1,6 +1,6 @@
 """What a design believes of the network, and what it therefore expects of a shot."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -8,15 +8,28 @@ from typing import Self
 import numpy as np
 
 from labnet.campaign import Campaign
+from labnet.design.noise import Moves, Outlook
+from labnet.identification.noise_source import NoiseSource
 from labnet.model.limit import Limit
 from labnet.model.shot import Floats, Indices
+from labnet.model.waveform import Schedule
 from labnet.simulate.forward import Response, propagate
 
 SAFE = 0.98  # of the limit: the rest is for peaks between time points, and for an imperfect rig
 _SIGMAS = 2.5
 _TIMES = 25
-_BLOWN_UP = 1e80  # squares of larger slopes would overflow
 _CHUNK_ELEMENTS = 1 << 21
+
+
+def overshoot(limits: Iterable[Limit], states: Floats, margin: Floats | float = 0.0) -> Floats:
+    """The largest share of its limit that any node takes up, as (shots, times)."""
+    bounds = np.array([[limit, limit.with_slack()] for limit in limits])
+    # No shot is sure to stay on one side of rest, so a bound at rest gets slack, not margin.
+    has_margin, (low, high) = bounds[:, 0].T[..., None] != 0, bounds[:, 1].T[..., None]
+    with np.errstate(all="ignore"):
+        below = (states - margin * has_margin[0]) / low
+        above = (states + margin * has_margin[1]) / high
+    return np.nan_to_num(np.maximum(above, below), nan=np.inf).max(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +40,20 @@ class Belief:
     width: float  # of the pulses
     values: Floats
     root: Floats  # the covariance is root @ root.T
-    noise: Mapping[str, float]
+    noise: Mapping[str, float]  # the white one, by sensor
     distrust: float = 1.0  # how far beyond their risk earlier shots were seen to go
+    sources: Sequence[NoiseSource] = ()  # of any other noise
 
     @classmethod
     def certain(
-        cls, campaign: Campaign, width: float, values: Floats, noise: Mapping[str, float]
+        cls,
+        campaign: Campaign,
+        width: float,
+        values: Floats,
+        noise: Mapping[str, float],
+        sources: Sequence[NoiseSource] = (),
     ) -> Self:
-        return cls(campaign, width, values, np.zeros((len(values), 0)), noise)
+        return cls(campaign, width, values, np.zeros((len(values), 0)), noise, sources=sources)
 
     @cached_property
     def limits(self) -> dict[str, Limit]:
@@ -49,14 +68,7 @@ class Belief:
         return self._propagate(levels, nodes, times, sensitivities=False).states
 
     def overshoot(self, states: Floats, margin: Floats | float = 0.0) -> Floats:
-        """The largest share of its limit that any node takes up, as (shots, times)."""
-        bounds = np.array([[limit, limit.with_slack()] for limit in self.limits.values()])
-        # No shot is sure to stay on one side of rest, so a bound at rest gets slack, not margin.
-        has_margin, (low, high) = bounds[:, 0].T[..., None] != 0, bounds[:, 1].T[..., None]
-        with np.errstate(all="ignore"):
-            below = (states - margin * has_margin[0]) / low
-            above = (states + margin * has_margin[1]) / high
-        return np.nan_to_num(np.maximum(above, below), nan=np.inf).max(axis=1)
+        return overshoot(self.limits.values(), states, margin)
 
     def risk(self, levels: Floats) -> Floats:
         """Each shot's overshoot with a margin for the unknown. Up to SAFE it may be fired."""
@@ -65,18 +77,18 @@ class Belief:
         risk = self.overshoot(self.states(levels, list(self.limits), self.times)).max(axis=1)
         hopeful = np.flatnonzero(risk <= 1)
         if self.root.size:
-            for rows, states, slopes in self._slopes(
-                levels[hopeful], list(self.limits), self.times
-            ):
+            parts = self._slopes(levels[hopeful], list(self.limits), self.times)
+            for rows, (states, slopes, scatter) in parts:
                 with np.errstate(all="ignore"):
-                    margin = _SIGMAS * np.linalg.norm(slopes @ self.root, axis=-1)
+                    doubts = (np.linalg.norm(x, axis=-1) for x in (slopes @ self.root, scatter))
+                    margin = _SIGMAS * np.hypot(*doubts)
                 risk[hopeful[rows]] = self.overshoot(states, margin).max(axis=1)
         return risk * self.distrust
 
     def effects(
         self, levels: Floats, sensors: Sequence[str], ends: Floats | None = None
     ) -> Iterator[Floats]:
-        """Each sample's slope by each unknown over its noise: (shots, sensors, times, unknowns).
+        """The samples' slopes, in units of their noise: (shots, sensors, times, unknowns).
 
         They come in parts. A long record is thinned, with weights that keep the sum of squares.
         Samples after `ends`, which is (shots, sensors), count for nothing.
@@ -85,22 +97,30 @@ class Belief:
         groups = np.array_split(sampled, min(len(sampled), _TIMES + 1))
         times = np.array([group.mean() for group in groups])
         noise = np.array([self.noise.get(node, 1.0) for node in sensors])
-        weights = np.outer(1 / noise, np.sqrt([len(group) for group in groups]))
-        for rows, _, slopes in self._slopes(levels, sensors, times):
-            used = np.abs(slopes).max(axis=(1, 2, 3), keepdims=True) < _BLOWN_UP
-            if ends is not None:
-                used = used & (times <= ends[rows, :, None])[..., None]
-            yield np.where(used, slopes, 0.0) * weights[..., None]
+        counts = np.array([len(group) for group in groups], dtype=float)
+        for rows, response in self._slopes(levels, sensors, times):
+            used = True if ends is None else times <= ends[rows, :, None]
+            yield self._outlook.whitened(sensors, noise, times, counts * used, response)
+
+    @cached_property
+    def _outlook(self) -> Outlook:
+        return Outlook(self.campaign, self.values, self.sources)
 
     def _slopes(
         self, levels: Floats, nodes: Sequence[str], times: Floats
-    ) -> Iterator[tuple[Indices, Floats, Floats]]:
-        step = 1 + _CHUNK_ELEMENTS // (len(nodes) * len(times) * len(self.values))
+    ) -> Iterator[tuple[Indices, Moves]]:
+        step = 1 + _CHUNK_ELEMENTS // (len(nodes) * len(times) * self._outlook.width)
         for first in range(0, len(levels), step):
             rows = np.arange(first, min(first + step, len(levels)))
+            if self.sources:
+                parts = levels[rows], np.zeros_like(levels[rows])
+                stepped = self.campaign.experiment.excitation == "step"
+                schedule = Schedule.of_levels(parts[stepped], parts[not stepped], self.width)
+                yield rows, self._outlook.response(schedule, times, nodes)
+                continue
             states, slopes, _ = self._propagate(levels[rows], nodes, times, sensitivities=True)
             assert slopes is not None
-            yield rows, states, slopes
+            yield rows, Moves(states, slopes, slopes[..., :0])
 
     def _propagate(
         self, levels: Floats, nodes: Sequence[str], times: Floats, *, sensitivities: bool

@@ -12,6 +12,7 @@ import numpy as np
 
 from labnet.campaign import Campaign
 from labnet.design.belief import Belief
+from labnet.design.noise import expected_sources
 from labnet.design.protocol import Progress
 from labnet.identification.result import Result
 from labnet.model.network import Edge, Network
@@ -75,14 +76,9 @@ def _posterior(progress: Progress, caution: float) -> Belief:
         root = covariance_root(smoothness(campaign, caution), prior_scales(campaign, caution))
         return Belief(campaign, progress.width, start, root, {})
     shots, sensors = progress.shots(), network.measured
-    noise = {
-        node: max(estimate.noise.get(node, 0.0), _LEAST_NOISE * _largest(shots, node), 1e-50)
-        for node in sensors
-    }
-    if network.splines and campaign.limits:
-        noise = {node: max(noise[node], _knot_error(network, shots, node)) for node in sensors}
-    ends = np.array([[_fitted_until(estimate, shot, node) for node in sensors] for shot in shots])
-    fitted = Belief.certain(campaign, progress.width, estimate.values, noise)
+    noise, sources = white_noise(estimate, shots), expected_sources(campaign, estimate.noise_model)
+    ends = np.array([[fitted_until(estimate, shot, node) for node in sensors] for shot in shots])
+    fitted = Belief.certain(campaign, progress.width, estimate.values, noise, sources)
     known = information(fitted, levels_of(network, shots), sensors, ends).sum(axis=0)
     known *= min(estimate.shots / len(shots), 1)  # a long run's fit may take only some shots
     # If the fit made nothing of one of the last shots, the next must not grow.
@@ -92,7 +88,17 @@ def _posterior(progress: Progress, caution: float) -> Belief:
     root, away = covariance_root(known + smooth, scales), estimate.values - start
     pull = smooth @ away + away / np.where(scales > 0, scales, np.inf) ** 2
     values = np.clip(estimate.values - root @ (root.T @ pull), *network.ranges)
-    return Belief(campaign, progress.width, values, root, noise)
+    return Belief(campaign, progress.width, values, root, noise, sources=sources)
+
+
+def white_noise(estimate: Result, shots: Sequence[Shot]) -> dict[str, float]:
+    """By sensor."""
+    found = {source.node: source.size for source in estimate.noise_model if source.kind == "white"}
+    found = {**estimate.noise, **found}
+    return {
+        node: max(found.get(node, 0.0), _LEAST_NOISE * _largest(shots, node), 1e-50)
+        for node in estimate.network.measured
+    }
 
 
 def information(
@@ -195,7 +201,7 @@ def _largest(shots: Sequence[Shot], node: str) -> float:
     return float(np.nanmax(np.abs(np.concatenate([[0.0], *readings]))))
 
 
-def _fitted_until(estimate: Result, shot: Shot, node: str) -> float:
+def fitted_until(estimate: Result, shot: Shot, node: str) -> float:
     """The time of the last sample that counts: a clipped or outlying trace tells less."""
     if node not in shot.traces:
         return -np.inf

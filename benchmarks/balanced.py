@@ -1,0 +1,143 @@
+"""Balanced shots on random chains: error, cover, safety, cost, depth, and the gain over impulses."""
+
+import argparse
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import labnet
+from benchmarks.reference import leaking_chain, true_values
+from labnet.acquisition.planner import Planner
+from labnet.campaign.examples import packaged_examples
+from labnet_drivers.simulation.device import SimulatedDevice
+
+LIMIT = 3.0
+SETTINGS = {
+    "simulation.noise": 1e-3,
+    "experiment.design": "adaptive",
+    "experiment.shots": 50,
+    "experiment.samples": 51,
+    "experiment.limit": LIMIT,
+    "experiment.reference_every": 0,
+}
+BALANCED = {"experiment.excitation": "balanced", "experiment.interval": 0.32}
+
+
+def chain(seed, nodes, *, leaks=False):
+    campaign = leaking_chain(seed, nodes)
+    if leaks:
+        return campaign
+    truth = {edge: text for edge, text in campaign.simulation.edges.items() if len({*edge.split(" -> ")}) > 1}
+    settings = {"network.edges": list(truth), "network.dictionaries": None, "simulation.edges": truth}
+    return campaign.with_settings(settings)
+
+
+def scattered(campaign, dose):
+    doses = {f"simulation.nodes.{node}.dose": dose for node in campaign.model.nodes}
+    return campaign.with_settings(SETTINGS | doses)
+
+
+def trial(campaign):
+    """Acquire and identify as a user would, while watching the hidden nodes and the planner."""
+    peaks, planning = [], []
+    samples, next_batch = SimulatedDevice.samples, Planner.next_batch
+
+    def watched(device):
+        """Each part's true states, from the plant, up to where the shot ends or is cut."""
+        times = []
+        try:
+            for part in samples(device):
+                times += next(iter(part.values())).times.tolist()
+                yield part
+        finally:
+            peaks.append(np.abs(device._motion.states(np.linspace(0, times[-1], 101))).max())
+
+    def timed(planner, fired):
+        began = time.process_time()
+        batch = next_batch(planner, fired)
+        planning.append(time.process_time() - began)
+        return batch
+
+    SimulatedDevice.samples, Planner.next_batch = watched, timed
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            scheduler = labnet.Scheduler.new(campaign, Path(folder, "run.labnet"))
+            run, result = scheduler.run(), scheduler.result
+            seconds, shots = run.seconds, run.count
+            cut = sum("ended early" in str(entry) for entry in run.log())
+    finally:
+        SimulatedDevice.samples, Planner.next_batch = samples, next_batch
+    values, stderr = np.transpose(result.estimates)
+    errors = values - true_values(campaign)
+    return {
+        "error": np.mean(errors**2) ** 0.5,
+        "stated": np.mean(stderr**2) ** 0.5,
+        "cover": np.mean(np.abs(errors) < result.coverage_factor() * stderr),
+        "past": np.mean(~(np.array(peaks) <= LIMIT)),
+        "cut": cut / shots,
+        "ms": 1e3 * sum(planning) / shots,
+        "fit": result.seconds,
+        "shots": shots,
+        "seconds": seconds,
+        "warnings": result.warnings,
+    }
+
+
+def show(label, found):
+    print(
+        f"{label:26} error {found['error']:.1e} (stated {found['stated']:.1e}), cover "
+        f"{found['cover']:.0%}, past {found['past']:.1%}, cut {found['cut']:.1%}, {found['ms']:.0f} "
+        f"ms a shot, fit {found['fit']:.1f} s, {found['shots']} shots in {found['seconds']:.0f} s",
+        *(f"\n    {warning[:150]}" for warning in found["warnings"]),
+        flush=True,
+    )
+    return found
+
+
+def depth(nodes, seeds, dose):
+    trials = [
+        show(f"{nodes} nodes, seed {seed}", trial(scattered(chain(seed, nodes), dose).with_settings(BALANCED)))
+        for seed in seeds
+    ]
+    errors, mean = [each["error"] for each in trials], lambda key: np.mean([t[key] for t in trials])
+    print(
+        f"{nodes} nodes, dose {dose:g}: median {np.median(errors):.1e}, worst {max(errors):.1e}, cover "
+        f"{mean('cover'):.1%}, past {mean('past'):.2%}, {mean('ms'):.0f} ms a shot"
+    )
+
+
+def gain(name, seeds, dose):
+    """Both get the bench time of the impulses' shots, and as many shots as they can use."""
+    ratios = []
+    for seed in seeds:
+        if name == "diamond":
+            campaign = labnet.Campaign.load(packaged_examples()[name], seed=seed)
+        else:
+            campaign = chain(seed, int(name[-1]), leaks=name.startswith("leaky"))
+        campaign = scattered(campaign, dose)
+        plain = show(f"{name}, seed {seed}, impulses", trial(campaign))
+        timed = BALANCED | {"experiment.max_time": plain["seconds"]}
+        balanced = show(f"{name}, seed {seed}, balanced", trial(campaign.with_settings(timed)))
+        ratios.append(plain["error"] / balanced["error"])
+    print(f"{name}: balanced shots gain {np.median(ratios):.2g} at equal bench time")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--dose", type=float, default=1e-3)
+    parser.add_argument("--nodes", type=int, nargs="*", default=[12])
+    parser.add_argument("--gain", nargs="*", default=[], help="diamond, chain6, leaky8, ...")
+    options = parser.parse_args()
+    seeds = range(options.first, options.first + options.seeds)
+    for nodes in options.nodes:
+        depth(nodes, seeds, options.dose)
+    for name in options.gain:
+        gain(name, seeds, options.dose)
+
+
+if __name__ == "__main__":
+    main()
