@@ -59,7 +59,8 @@ def expect(
     integrator = Integrator(dynamics, schedule, sizes[:, None])
     integrator.least_steps, integrator.tolerances[:] = _LEAST_STEPS, _TOLERANCE
     unknowns = Unknowns(np.array(values, dtype=float), np.zeros((shots, len(dynamics.own))))
-    integrator.watch(unknowns, sensors, ends)
+    if slopes:  # a faint node's slopes count as much as any, so its own size must be known
+        integrator.watch(unknowns, sensors, ends)
     for group in integrator.groups:
         part = slice(group.first, group.stop)
         columns = integrator.columns(group, sensors) if slopes else np.zeros(0, np.intp)

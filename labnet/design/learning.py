@@ -12,7 +12,7 @@ import numpy as np
 
 from labnet.campaign import Campaign
 from labnet.design.belief import Belief
-from labnet.design.noise import expected_sources
+from labnet.design.noise import expected_sources, white_levels
 from labnet.design.protocol import Progress
 from labnet.identification.result import Result
 from labnet.model.network import Edge, Network
@@ -93,8 +93,7 @@ def _posterior(progress: Progress, caution: float) -> Belief:
 
 def white_noise(estimate: Result, shots: Sequence[Shot]) -> dict[str, float]:
     """By sensor."""
-    found = {source.node: source.size for source in estimate.noise_model if source.kind == "white"}
-    found = {**estimate.noise, **found}
+    found = white_levels(estimate)
     return {
         node: max(found.get(node, 0.0), _LEAST_NOISE * _largest(shots, node), 1e-50)
         for node in estimate.network.measured

@@ -10,18 +10,24 @@ import numpy as np
 from labnet.campaign import Campaign
 from labnet.design.expectation import expect
 from labnet.identification.noise_source import NoiseSource
+from labnet.identification.result import Result
 from labnet.model.imperfections import Imperfection
 from labnet.model.shot import Floats
 from labnet.model.waveform import Schedule
 from labnet.simulate.dynamics import Dynamics
 
 _AT_SENSORS = ("proportional", "correlated", "offset", "hum")
-_AT_NODES = ("reset", "dose", "timing", "process")
+AT_NODES = ("reset", "dose", "level", "timing", "process")
 _PROCESS_DEGREES = 3
 _USUAL_HUM = 50.0  # hertz
 _USUAL_MEMORY = 3.0  # samples, for correlated noise whose time nobody has given
 _BLOWN_UP = 1e80  # squares of larger slopes would overflow
-_NUDGE = 1e-3  # of the horizon, to find the slope by an input's time
+_NUDGE = 1e-2  # of the horizon, to find the slope by an input's time
+
+
+def white_levels(result: Result) -> dict[str, float]:
+    """By sensor, without the other kinds, which `result.noise` includes."""
+    return {**result.noise, **{s.node: s.size for s in result.noise_model if s.kind == "white"}}
 
 
 def expected_sources(campaign: Campaign, found: Iterable[NoiseSource] = ()) -> list[NoiseSource]:
@@ -30,14 +36,13 @@ def expected_sources(campaign: Campaign, found: Iterable[NoiseSource] = ()) -> l
         (s.kind, s.node, s.frequency): s for s in found if s.kind not in ("white", "rounding")
     }
     had = {key[:2] for key in sources}
-    for kind in (*_AT_SENSORS, *_AT_NODES):
-        given = getattr(campaign.noise, kind)
+    for kind in (*_AT_SENSORS, *AT_NODES):
+        given = getattr(campaign.noise, "dose" if kind == "level" else kind)
         for node in campaign.model.measured if kind in _AT_SENSORS else campaign.model.nodes:
             size = given.get(node) if isinstance(given, dict) else given
             hertz = (campaign.noise.hum_frequency or _USUAL_HUM) if kind == "hum" else None
-            for name in ("dose", "level") if kind == "dose" else (kind,):
-                if size and size is not True and (name, node) not in had:
-                    sources[name, node, hertz] = NoiseSource(name, node, size, frequency=hertz)
+            if size and size is not True and (kind, node) not in had:
+                sources[kind, node, hertz] = NoiseSource(kind, node, size, frequency=hertz)
     return [source for source in sources.values() if source.size > 0]
 
 

@@ -27,7 +27,7 @@ _DOUBT = 0.2
 _BAND_SIGMAS, _BAND_SLACK = 5.0, 0.03  # the second is a share of the sensor's limit
 _ADDED = ("offset", "hum", "correlated")  # to a reading, whatever its size
 _SPREAD = 10  # one shot in so many is drawn at random, to expose a wrong dictionary
-_POOL = 120
+_POOL = 70
 _MUTATIONS = (0.3, 0.15, 0.08)
 _RANK = 6
 _LARGEST_BATCH = 100
@@ -52,7 +52,7 @@ class BalancedDesign:
 
 def choose(progress: Progress, knowledge: Knowledge, count: int, total: int) -> list[ShotPlan]:
     random, room, longest = generator(progress, 0), Room(progress), knowledge.longest
-    pool, size = _Pool(progress, knowledge, room, total), _POOL + 2 * count
+    pool, size = _Pool(progress, knowledge, room, total), _POOL + count
     for attempt in range(5):
         pool.add(room.draw(random, 2 * size, longest / 8**attempt))
         if len(pool) >= count:

@@ -107,7 +107,10 @@ def information(
     sensors, levels = list(white), np.array(list(white.values()))
     network = outlook.campaign.model
     shares, counts = thinned(samples := outlook.campaign.require_experiment().samples)
-    known, useful = np.zeros((network.size, network.size)), np.flatnonzero(ends.max(axis=1) > 0)
+    known, useful = (
+        np.zeros((network.size, network.size)),
+        np.flatnonzero(ends.max(axis=1, initial=0) > 0),
+    )
     size = len(useful) * len(white) * len(shares) * outlook.width
     for rows in np.array_split(useful, 1 + size // _PART) if len(useful) else ():
         some = [shots[row] for row in rows]

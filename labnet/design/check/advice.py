@@ -1,7 +1,7 @@
 """Advice before the bench: the errors to expect, the best horizon and the best extra sensor."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,8 +9,10 @@ import numpy as np
 
 from labnet.campaign import Campaign
 from labnet.campaign.coefficients import project
+from labnet.campaign.tables import MAX_SECONDS
 from labnet.design import design_name
 from labnet.design.adaptive import FURTHEST
+from labnet.design.balanced.rehearsal import rehearse_balanced
 from labnet.design.belief import Belief
 from labnet.design.check.assessment import assess
 from labnet.design.check.findings import quoted
@@ -26,9 +28,12 @@ from labnet.design.check.forecast import (
     variances_of,
 )
 from labnet.design.excitation import bounds, excited_nodes, excited_span
+from labnet.design.learning import information
+from labnet.design.noise import AT_NODES, expected_sources, white_levels
 from labnet.design.paper import short_pass
 from labnet.design.safety import horizon_fault, round_down, safe_draws
 from labnet.errors import InputError
+from labnet.identification.noise_source import NoiseSource
 from labnet.identification.result import EdgeFunction, Result
 from labnet.model.formulas.algebra import apply, number, substitute
 from labnet.model.formulas.expression import Expression
@@ -44,6 +49,10 @@ _MOST_NODES, _MOST_UNKNOWNS = 300, 1000
 _MOST_LEVELS = 500_000  # shots times nodes in a rehearsal; more shots are scaled from so many
 _MOST_REHEARSED = 20_000  # shots
 _MOST_EFFECTS = 4_000_000  # numbers that are held to weigh shots
+_DEEP = 3  # the order of an edge from which balanced shots are worth a rehearsal
+_MOST_BALANCED = 3000  # nodes times unknowns, for that rehearsal to take a few seconds
+_LONGER = 8  # times the present horizon, for the longest balanced shot
+_WORTH_BALANCING = 2.0
 _WORTH_CHANGING = 0.85  # of the present error
 
 
@@ -65,9 +74,15 @@ class Advice:
     error_with_sensor: float | None
     shots_to_target: int | None
     warnings: tuple[str, ...]
+    sources: tuple[str, ...] = ()  # of noise beside the white one, as assumed
+    # With as many balanced shots, where those would help: the error, the longest interval, and
+    # the time at the bench as a multiple of this campaign's.
+    error_balanced: float | None = None
+    interval_balanced: float | None = None
+    time_balanced: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        return {**vars(self), "warnings": list(self.warnings)}
+        return {**vars(self), "warnings": list(self.warnings), "sources": list(self.sources)}
 
     def lines(self) -> list[str]:
         """The advice as text, without its warnings."""
@@ -76,6 +91,8 @@ class Advice:
         lines = [f"Forecast of the errors, at noise {noise} ({self.noise_source}):"]
         for name, error in [*self.forecast.items(), ("all edges", self.error)]:
             lines.append(f"  {name:<{width}}  {error:.2g}")
+        if self.sources:
+            lines.append(f"It allows for {'; '.join(self.sources)}.")
         if self.error_at_horizon == self.error:
             lines.append(f"Horizon: keep {self.horizon:.3g} s.")
         else:
@@ -87,6 +104,13 @@ class Advice:
             lines.append(
                 f'Extra sensor: one on node "{self.sensor}" would help most, and give '
                 f"{self.error_with_sensor:.2g}."
+            )
+        if self.error_balanced:
+            lines.append(
+                f'Balanced shots: as many of them (excitation = "balanced", design = "adaptive", '
+                f"interval = {self.interval_balanced:.2g}) would give {self.error_balanced:.2g}, "
+                f"which is {self.error / self.error_balanced:,.0f} times less, in "
+                f"{self.time_balanced:.2g} times the bench time."
             )
         if self.shots_to_target:
             lines.append(f"Target: reaching it takes about {self.shots_to_target} shots in all.")
@@ -110,22 +134,25 @@ def advise(
     values, warnings = _assumed_values(campaign, result)
     if campaign.calibration.unknown():
         warnings.append('The forecast takes each "?" as known, so the true errors will be larger.')
-    belief = Belief.certain(campaign, campaign.experiment.pulse, values, levels_of_noise)
-    fault = horizon_fault(belief, _boxes(campaign))
-    # The paper's few lucky draws make its error vary from seed to seed; the adaptive one's hardly.
+    found = [s for s in (result.noise_model if result else ()) if s.node in network.nodes]
+    sources = expected_sources(campaign, found)
+    belief = Belief.certain(campaign, campaign.experiment.pulse, values, levels_of_noise, sources)
     shots = sampling.shots * len(stages(network))
-    affordable = min(max(_REHEARSAL_BUDGET // (shots * network.size), 1), _MOST_REHEARSALS)
-    rehearsals = affordable if design_name(campaign) == "paper" else 1
-    try:
-        outcomes = [_variances(belief, campaign.seed ^ n) for n in range(rehearsals)]
-    except InputError as refusal:  # it knew only the stages so far
-        raise InputError(fault or str(refusal), key=refusal.key) from None
-    expected = {key: np.mean([each[key] for each in outcomes], axis=0) for key in outcomes[0]}
+    if is_balanced := campaign.experiment.excitation == "balanced":
+        fault, rehearsal = None, rehearse_balanced(belief)
+        sources = list(rehearsal.outlook.sources)
+        hidden = [node for node in network.nodes if node not in network.measured]
+        expected = {
+            n or "": variances_of(belief, rehearsal.information(n)) for n in (None, *hidden)
+        }
+    else:
+        fault = horizon_fault(belief, _boxes(campaign))
+        expected = _mean_variances(belief, shots, fault)
     with_sensor = {node: _error(campaign, each) for node, each in expected.items() if node}
     variances, error = expected[""], _error(campaign, expected[""])
     sensor = min(with_sensor, key=with_sensor.__getitem__, default=None)
-    interval, gain = _best_interval(belief)
-    return Advice(
+    interval, gain = (sampling.interval, 1.0) if is_balanced else _best_interval(belief)
+    advice = Advice(
         forecast={edge.name: _rms(variances[counted(network, edge)]) for edge in network.edges},
         error=error,
         noise={node: levels_of_noise[node] for node in network.measured},
@@ -137,7 +164,55 @@ def advise(
         error_with_sensor=None if sensor is None else with_sensor[sensor],
         shots_to_target=_shots_to_target(campaign, shots * variances.max()),
         warnings=(*warnings, fault) if fault else tuple(warnings),
+        sources=_in_words(sources),
     )
+    return advice if is_balanced else _with_balanced(advice, belief)
+
+
+def _mean_variances(belief: Belief, shots: int, fault: str | None) -> dict[str, Floats]:
+    # The paper's few lucky draws make its error vary from seed to seed; the adaptive one's hardly.
+    campaign = belief.campaign
+    affordable = min(max(_REHEARSAL_BUDGET // (shots * campaign.model.size), 1), _MOST_REHEARSALS)
+    rehearsals = affordable if design_name(campaign) == "paper" else 1
+    try:
+        outcomes = [_variances(belief, campaign.seed ^ n) for n in range(rehearsals)]
+    except InputError as refusal:  # it knew only the stages so far
+        raise InputError(fault or str(refusal), key=refusal.key) from None
+    return {key: np.mean([each[key] for each in outcomes], axis=0) for key in outcomes[0]}
+
+
+def _with_balanced(advice: Advice, belief: Belief) -> Advice:
+    """With what balanced shots would give, if some edge lies deep and they would give much less."""
+    campaign, sampling = belief.campaign, belief.campaign.require_experiment()
+    network = campaign.model
+    is_deep = max(stage.order for stage in stages(network)) >= _DEEP
+    is_affordable = len(network.nodes) * network.size <= _MOST_BALANCED
+    if not (is_deep and is_affordable) or campaign.experiment.excitation == "step":
+        return advice
+    interval = round_down(min(_LONGER * sampling.interval, MAX_SECONDS))
+    settings = {"excitation": "balanced", "design": "adaptive", "interval": interval}
+    other = campaign.with_settings({f"experiment.{key}": x for key, x in settings.items()})
+    try:
+        rehearsal = rehearse_balanced(replace(belief, campaign=other))
+    except InputError:  # no balanced shot is safe
+        return advice
+    error = _error(campaign, variances_of(belief, rehearsal.information()))
+    if not error < advice.error / _WORTH_BALANCING:
+        return advice
+    overhead = belief.width + (campaign.reset.hold or 0.0)
+    time = (rehearsal.horizons.mean() + overhead) / (sampling.horizon + overhead)
+    time = 1.0 if campaign.experiment.max_time else float(time)
+    return replace(advice, error_balanced=error, interval_balanced=interval, time_balanced=time)
+
+
+def _in_words(sources: Sequence[NoiseSource]) -> tuple[str, ...]:
+    """The largest of each kind, which stands for the others."""
+    said = []
+    for kind in dict.fromkeys(source.kind for source in sources):
+        alike = [source for source in sources if source.kind == kind]
+        more = f" and at most that at {len(alike) - 1} more" * (len(alike) > 1)
+        said.append(f"{max(alike, key=lambda source: source.size)}{more}")
+    return tuple(said)
 
 
 def _shots_to_target(campaign: Campaign, variance_of_one_shot: float) -> int | None:
@@ -183,7 +258,8 @@ def _noise(
         if not 0 < given < math.inf:
             raise InputError(f"The noise must be a positive number, not {given}.")
         return dict.fromkeys(nodes, given), "as given"
-    if found := {node: x for node, x in (result.noise if result else {}).items() if x > 0}:
+    white = white_levels(result) if result else {}
+    if found := {node: x for node, x in white.items() if x > 0}:
         usual = float(np.median(list(found.values())))
         return {node: found.get(node, usual) for node in nodes}, "as in the earlier run"
     if campaign.simulation and campaign.simulation.noise:
@@ -211,11 +287,22 @@ def _variances(belief: Belief, seed: int) -> dict[str, Floats]:
         return variances_of(belief, asked / shots * (known + more))
 
     hidden = [node for node in network.nodes if node not in network.measured]
-    extras = information_by_sensor(belief, levels, hidden) if hidden else ()
+    extras: Iterable[tuple[str, Floats]] = (
+        information_by_sensor(belief, levels, hidden) if hidden else ()
+    )
+    if _is_shared(belief):
+        extras = ((node, _information(belief, levels, node) - known) for node in hidden)
     return {"": variances(0.0)} | {node: variances(more) for node, more in extras}
 
 
-def _information(belief: Belief, levels: Floats) -> Floats:
+def _is_shared(belief: Belief) -> bool:
+    """Whether the sensors see the same scatter, so that what they learn does not simply add up."""
+    return any(source.kind in AT_NODES for source in belief.sources)
+
+
+def _information(belief: Belief, levels: Floats, *extra: str) -> Floats:
+    if _is_shared(belief):
+        return information(belief, levels, (*belief.campaign.model.measured, *extra)).sum(axis=0)
     known = np.zeros((len(belief.values),) * 2)
     for _, part in information_by_sensor(belief, levels, belief.campaign.model.measured):
         known += part

@@ -98,6 +98,7 @@ def rehearse(belief: Belief) -> Floats:
         covariance=np.zeros((network.size, network.size)),
         shots=design.total(campaign),
         noise=belief.noise,
+        noise_model=tuple(belief.sources),
     )
     whole = dict.fromkeys(network.measured, Trace(np.zeros(1), np.zeros(1)))  # nothing is cut off
     shots: list[Shot] = []
