@@ -29,8 +29,16 @@ def chain(seed, nodes, *, leaks=False):
     campaign = leaking_chain(seed, nodes)
     if leaks:
         return campaign
-    truth = {edge: text for edge, text in campaign.simulation.edges.items() if len({*edge.split(" -> ")}) > 1}
-    settings = {"network.edges": list(truth), "network.dictionaries": None, "simulation.edges": truth}
+    truth = {
+        edge: text
+        for edge, text in campaign.simulation.edges.items()
+        if len({*edge.split(" -> ")}) > 1
+    }
+    settings = {
+        "network.edges": list(truth),
+        "network.dictionaries": None,
+        "simulation.edges": truth,
+    }
     return campaign.with_settings(settings)
 
 
@@ -98,7 +106,10 @@ def show(label, found):
 
 def depth(nodes, seeds, dose):
     trials = [
-        show(f"{nodes} nodes, seed {seed}", trial(scattered(chain(seed, nodes), dose).with_settings(BALANCED)))
+        show(
+            f"{nodes} nodes, seed {seed}",
+            trial(scattered(chain(seed, nodes), dose).with_settings(BALANCED)),
+        )
         for seed in seeds
     ]
     errors, mean = [each["error"] for each in trials], lambda key: np.mean([t[key] for t in trials])

@@ -2,11 +2,13 @@
 
 The difference of two shots is noise, unless something changed. A change is smooth, so an F test
 compares the difference's smooth part with its rest, and needs no model and no known noise level.
+Pulses and resets that vary change a shot smoothly too, so a change is then repeated a few times.
 """
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +19,9 @@ FALSE_ALARMS = 1e-3  # the share of runs on a steady rig that warn, however long
 _NEGLIGIBLE = 1e-3  # of the response: no real rig repeats itself exactly
 _LARGER = 3.0  # how much harder a shot must excite a node to become another baseline
 _FAINT = 0.1
+_IN_A_ROW = 4  # repeats that tell drift from scatter
+_WOBBLY = 1e-3  # the chance below which two of them differ by more than the samples' noise
+_BEYOND_SCATTER = 7.0  # times their usual difference; the margin is wide, as they are few
 
 
 def reference_interval(campaign: Campaign, total: int) -> int:
@@ -30,6 +35,16 @@ class _Baseline:
     index: int
     size: float
     last_fired: int
+
+
+class _Doubt(NamedTuple):
+    """A repeat that differed from its baseline, and those that have followed it at once."""
+
+    index: int
+    node: str
+    change: float
+    response: float
+    repeats: list[Shot]
 
 
 class _Scatter:
@@ -67,6 +82,8 @@ class DriftWatch:
         self._campaign = campaign
         self._baselines: dict[tuple[str, bool], list[_Baseline]] = {}
         self._scatter: defaultdict[str, _Scatter] = defaultdict(_Scatter)
+        self._wobble: defaultdict[str, float] = defaultdict(float)  # as a share of the response
+        self._doubt: _Doubt | None = None
         self._tests = 0
         self._has_warned = False
 
@@ -84,42 +101,78 @@ class DriftWatch:
 
     def choose(self, fired: int) -> int | None:
         """The index of the baseline that has waited longest, unless all were just repeated."""
+        if self._doubt:
+            return self._doubt.index
         waiting = [known for known in chain(*self._baselines.values()) if known.last_fired < fired]
         oldest = min(waiting, key=lambda known: known.last_fired, default=None)
         return oldest.index if oldest else None
 
     def judge(self, baseline: Shot, repeat: Shot, fired: int) -> str | None:
         """A warning, the first time that a repeat differs from its baseline by more than noise."""
-        from scipy.special import fdtrc
-
         for known in chain(*self._baselines.values()):
             if known.index == baseline.index:
                 known.last_fired = fired
         if self._has_warned:
             return None
+        if self._doubt:
+            self._doubt.repeats.append(repeat)
+            return self._settle(self._doubt, fired)
         self._tests += 1
         # Over any number of tests these levels add up to half of FALSE_ALARMS. The other half is
         # margin: a baseline's noise is in both the test and the pooled scatter.
         level = FALSE_ALARMS / (2 * self._tests * (self._tests + 1) * len(baseline.traces))
-        for node, before in baseline.traces.items():
-            times, mean, difference = _paired(before, repeat.traces[node])
-            if len(times) < 2:
-                continue
-            smooth, rank = _smooth_part(times, mean, difference)
-            scatter = self._scatter[node]
-            scatter.add(difference - smooth, len(times) - rank, baseline.index)
-            ratio = float(smooth @ smooth) / rank / scatter.variance
-            change, response = _rms(smooth), _rms(mean)
-            excused = _NEGLIGIBLE * response + _delivery_error(baseline, repeat, node, times, mean)
-            if change > excused and fdtrc(rank, scatter.freedom, ratio) < level:
-                self._has_warned = True
-                return (
-                    f"The rig has drifted: shot {baseline.index + 1}, repeated as a reference "
-                    f'after shot {fired}, differs by {change:.2g} at node "{node}" (its response '
-                    f"is {response:.2g}), more than noise explains. The error bars leave this out. "
-                    "Check the rig's temperature, connections and reset, and calibrate again."
-                )
+        for node in baseline.traces:
+            change, response, chance = self._compare(baseline, repeat, node, baseline.index)
+            if chance < level and change > _BEYOND_SCATTER * self._wobble[node] * response:
+                self._doubt = _Doubt(baseline.index, node, change, response, [repeat])
+                break
         return None
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether it wants another repeat at once."""
+        return self._doubt is not None
+
+    def _settle(self, doubt: _Doubt, fired: int) -> str | None:
+        """Repeats in a row differ by the rig's scatter from shot to shot, but not by its drift."""
+        if len(doubt.repeats) < _IN_A_ROW:
+            return None
+        index, node, change, response, repeats = doubt
+        self._doubt = None
+        found = [self._compare(*pair, node, None) for pair in combinations(repeats, 2)]
+        if min(chance for _, _, chance in found) < _WOBBLY:
+            wobble = _rms(np.array([each for each, _, _ in found]))
+            self._wobble[node] = max(self._wobble[node], wobble / (response or 1.0))
+            if change < _BEYOND_SCATTER * wobble:
+                return None
+        self._has_warned = True
+        return (
+            f"The rig has drifted: shot {index + 1}, repeated as a reference after shot {fired}, "
+            f'differs by {change:.2g} at node "{node}" (its response is {response:.2g}), more than '
+            "noise explains. The error bars leave this out. Check the rig's temperature, "
+            "connections and reset, and calibrate again."
+        )
+
+    def _compare(
+        self, before: Shot, after: Shot, node: str, baseline: int | None
+    ) -> tuple[float, float, float]:
+        """The smooth change, the response, and the chance that noise alone makes such a change.
+
+        A comparison with a baseline also adds to what is known of the noise.
+        """
+        from scipy.special import fdtrc
+
+        times, mean, difference = _paired(before.traces[node], after.traces[node])
+        if len(times) < 2:
+            return 0.0, 0.0, 1.0
+        smooth, rank = _smooth_part(times, mean, difference)
+        scatter = self._scatter[node]
+        if baseline is not None:
+            scatter.add(difference - smooth, len(times) - rank, baseline)
+        chance = fdtrc(rank, scatter.freedom, float(smooth @ smooth) / rank / scatter.variance)
+        change, response = _rms(smooth), _rms(mean)
+        excused = _NEGLIGIBLE * response + _delivery_error(before, after, node, times, mean)
+        return change, response, float(chance) if change > excused or baseline is None else 1.0
 
     def _is_in_range(self, shot: Shot) -> bool:
         for node, trace in shot.traces.items():

@@ -213,7 +213,10 @@ class Session:
 
     def _fire_references(self, rig: Rig, most: int) -> None:
         """Up to so many after the current shot, counting those of an earlier sitting."""
-        while sum(follows == self._fired for _, follows in self._repeats[-most:]) < most:
+        while (
+            self._watch.is_in_doubt
+            or sum(follows == self._fired for _, follows in self._repeats[-most:]) < most
+        ):
             index = self._watch.choose(self._fired)
             if index is None or not self._may_fire(rig):
                 return

@@ -31,7 +31,7 @@ def white_levels(result: Result) -> dict[str, float]:
 
 
 def expected_sources(campaign: Campaign, found: Iterable[NoiseSource] = ()) -> list[NoiseSource]:
-    """Those beside the white noise: what a fit has found, and whatever else [noise] gives a size."""
+    """Those beside the white noise: what a fit has found, and what else [noise] gives a size."""
     sources = {
         (s.kind, s.node, s.frequency): s for s in found if s.kind not in ("white", "rounding")
     }
@@ -63,7 +63,7 @@ class Outlook:
 
     @cached_property
     def _own(self) -> dict[Imperfection, float]:
-        own = {}
+        own: dict[Imperfection, float] = {}
         for kind, node, size, *_ in self.sources:
             if kind == "process":
                 own |= {Imperfection(f"process {k}", node): size for k in range(_PROCESS_DEGREES)}
@@ -109,7 +109,7 @@ class Outlook:
     ) -> Floats:
         """The slopes of the sensors' `response`, mixed so that their noise is independent and 1.
 
-        Each time stands for the mean of `counts` samples, which broadcasts to the states and may be 0.
+        Each time stands for the mean of `counts` samples, or none. That broadcasts to the states.
         """
         states, slopes, scatter = response
         times = np.broadcast_to(times, (len(states), states.shape[2]))

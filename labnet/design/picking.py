@@ -8,7 +8,7 @@ _ELEMENTS = 1 << 17
 
 
 def main_effects(effects: Floats, root: Floats, rank: int) -> Floats:
-    """From (shots, sensors, times, unknowns) to each trace's largest few, in units of the errors."""
+    """From (shots, sensors, times, unknowns) to each trace's largest few, in standard errors."""
     whitened = effects @ root
     axes = np.linalg.eigh(whitened @ whitened.swapaxes(2, 3))[1][..., -rank:]
     main = axes.swapaxes(2, 3) @ whitened

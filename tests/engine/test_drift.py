@@ -23,6 +23,11 @@ def test_a_small_drift_warns(drift):
     assert all(warns(seed, samples=20, noise=1e-3, **drift) for seed in range(10))
 
 
+def test_pulses_that_vary_are_no_drift_and_hide_no_large_one():
+    assert sum(warns(seed, samples=20, noise=1e-3, dose=0.01) for seed in range(40)) <= 3
+    assert sum(warns(seed, samples=20, noise=1e-3, dose=0.01, gain=0.3) for seed in range(10)) >= 8
+
+
 def test_references_are_not_counted_and_a_steady_run_is_silent(campaign, path, table):
     run = labnet.acquire(campaign.with_settings({"experiment.reference_every": 6}), path)
     assert [follows for _, follows in run.repeats()] == [6, 12, 18, 20, 20, 20]

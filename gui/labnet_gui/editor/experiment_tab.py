@@ -26,7 +26,7 @@ def experiment_tab(draft: Draft) -> QWidget:
         return bind(draft, ("derivatives", name), hint="automatic")
 
     design = setting("design", "automatic", "", "paper", "adaptive")
-    excitation = setting("excitation", "impulse", "impulse", "step")
+    excitation = setting("excitation", "impulse", "impulse", "step", "balanced")
     fields = form(
         draft,
         "Shots",
@@ -48,7 +48,11 @@ def experiment_tab(draft: Draft) -> QWidget:
         ("Time limit (s)", setting("max_time", "none"), "Stop after this much time on the bench."),
         ("Seed", bind(draft, ("seed",), hint="0"), "The same seed gives the same shots."),
         "Excitation",
-        ("Kind", excitation, "impulse: set initial states. step: hold a constant input from rest."),
+        (
+            "Kind",
+            excitation,
+            "impulse: set states. step: hold an input. balanced: both, to see deep.",
+        ),
         (
             "Amplitude",
             bound("amplitude", "1.0"),
@@ -59,12 +63,13 @@ def experiment_tab(draft: Draft) -> QWidget:
             bound("limit", "none"),
             "The range that no node may leave, written the same way.",
         ),
+        ("Drive", bound("drive", "any"), "The range of a balanced shot's held inputs, per second."),
         ("Pulse width (s)", setting("pulse", "shortest"), "How long an impulse lasts."),
         "Sampling",
         (
             "Interval (s)",
             setting("interval"),
-            "Between samples. The first is at the end of the pulse.",
+            "Between samples, from the end of the pulse. Balanced shots may use less.",
         ),
         ("Samples", setting("samples"), "In each shot, from each sensor."),
         (

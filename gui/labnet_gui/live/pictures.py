@@ -15,6 +15,7 @@ from scipy.interpolate import CubicSpline
 from labnet.api.truth import has_truth
 from labnet.campaign import Calibration, Campaign
 from labnet.campaign.coefficients import project
+from labnet.design.expectation import planned_shot
 from labnet.errors import InputError
 from labnet.identification.curves import (
     Section,
@@ -27,7 +28,7 @@ from labnet.identification.result import EdgeFunction, Result
 from labnet.model.formulas.expression import Expression
 from labnet.model.network import Network
 from labnet.model.reported import standalone
-from labnet.model.shot import Floats, HeldInput, Pulse, Shot, ShotPlan, Trace
+from labnet.model.shot import Floats, Shot, ShotPlan, Trace
 
 _CURVE_POINTS = 120
 _KNOTS = 500
@@ -175,7 +176,7 @@ def describe_drive(shot: Shot) -> str:
     ]
     steps = [
         f"u[{node}] = {held.levels[0]:.3g}"
-        if held.levels.min() == held.levels.max()
+        if np.ptp(np.trim_zeros(held.levels, "b")) == 0
         else f"u[{node}] varies"
         for node, held in shot.inputs.items()
         if held.levels.any()
@@ -208,9 +209,7 @@ def _is_blank(function: EdgeFunction) -> bool:
 
 def shot_so_far(index: int, plan: ShotPlan, traces: Mapping[str, Trace], width: float) -> Shot:
     """A shot under way, taking its pulses to be those that were asked for."""
-    pulses = {node: Pulse(area, -width, width) for node, area in plan.impulses.items()}
-    steps = {node: HeldInput(np.zeros(1), np.array([level])) for node, level in plan.steps.items()}
-    return Shot(index, pulses, traces, steps, plan.stage)
+    return replace(planned_shot(plan, width), index=index, traces=traces)
 
 
 def _filled_in(times: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""One shot's traces with the model's prediction, the shots before it, and the residuals."""
+"""One shot's traces with the prediction, the shots before it, its inputs and the residuals."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -13,6 +13,7 @@ from labnet_gui import theme
 from labnet_gui.drawing.legend import Legend
 from labnet_gui.drawing.plot import Plot, Stroke, padded, pen, read_traces
 from labnet_gui.drawing.thinning import envelope
+from labnet_gui.live.input_plot import InputPlot
 from labnet_gui.live.pictures import ShotPicture, Subject, most_active
 from labnet_gui.parts.widgets import Choice, column
 
@@ -54,14 +55,16 @@ class TraceView(QWidget):
         self._fades: dict[tuple[object, ...], Line] = {}  # earlier shots, thinned once
         self._earlier: deque[Shot] = deque(maxlen=len(_FADES))
         self._horizon, self._samples = 0.0, 0  # as planned
+        self._is_driven = False  # once a shot has had held inputs, their plot stays
         self.sensor = Choice("Sensor on show")  # the page shows it, in this view's heading
         self.sensor.setMinimumContentsLength(11)
         self.sensor.setSizeAdjustPolicy(
             QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
         )
         self.legend, self.traces, self.residuals = Legend(), Plot(), Plot()
+        self.inputs = InputPlot()
         self.traces.x_axis.setStyle(showValues=False)
-        for plot in (self.traces, self.residuals):
+        for plot in (self.traces, self.inputs, self.residuals):
             plot.y_axis.setWidth(self.fontMetrics().horizontalAdvance("0" * 10))
             plot.figure = self
         self.traces.reading, self.residuals.reading = self._read_traces, self._read_residuals
@@ -72,10 +75,11 @@ class TraceView(QWidget):
         self.misfits = [_Series(self.residuals, symbol, 5) for symbol in _SYMBOLS]
         self.model = Stroke(self.traces, smooth=True)
         self.left_out = _Series(self.traces, "x", 11)
-        layout = column(self.legend, self.traces, self.residuals)
+        layout = column(self.legend, self.traces, self.inputs, self.residuals)
         layout.setSpacing(0)
         layout.setStretch(1, 4)
-        layout.setStretch(2, 3)
+        layout.setStretch(2, 2)
+        layout.setStretch(3, 3)
         self.setLayout(layout)
         self.sensor.activated.connect(self.redraw)
         self.traces.box.sigRangeChangedManually.connect(self.redraw)
@@ -89,6 +93,8 @@ class TraceView(QWidget):
         experiment, measured = subject.campaign.experiment, subject.campaign.model.measured
         self._samples = 1 if subject.rig_kind == "imported" else experiment.samples or 1
         self._horizon = (experiment.interval or 0) * (self._samples - 1)
+        self._is_driven = experiment.excitation == "balanced"
+        self._horizon *= not self._is_driven  # each such shot has a length of its own
         self.sensor.clear()
         self.sensor.addItems(
             ["All sensors" if len(measured) <= len(_SYMBOLS) else "Most active", *measured]
@@ -147,6 +153,10 @@ class TraceView(QWidget):
         self.left_out.draw(flagged, as_dots=True)
 
         self.traces.frame(span, _joined(measured)[1])
+        self._is_driven |= bool(picture.shot.inputs)
+        self.inputs.setVisible(self._is_driven)
+        if self._is_driven:
+            self.inputs.draw(picture.shot, span)
         self._zero.draw(np.array(span), np.zeros(2))
         spread = _joined(misfits)[1]
         self.residuals.frame(span, np.concatenate([spread, -spread]))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from labnet.design.adaptive import knot_steps
 from labnet.design.excitation import bounds
 from labnet.design.noise import Outlook
 from labnet.design.protocol import Progress
@@ -26,7 +27,9 @@ class Candidates(NamedTuple):
     horizons: Floats
 
     def rows(self, which: Indices | Mask) -> "Candidates":
-        return Candidates(*(part[which] for part in self))
+        return Candidates(
+            self.impulses[which], self.held[which], self.drifts[which], self.horizons[which]
+        )
 
     @classmethod
     def joined(cls, some: Sequence["Candidates"]) -> "Candidates":
@@ -44,7 +47,7 @@ class Room:
         drives |= progress.drives
         self._drives = bounds(network, drives, drives)
         self._steps = np.array([progress.resolutions.get(node, 0.0) for node in network.nodes])
-        self._width = progress.width
+        self._width, self._knot_steps = progress.width, knot_steps(progress.campaign, self.box)
 
     def draw(self, random: np.random.Generator, count: int, longest: float) -> Candidates:
         """Each sets one node and some of those below it, which carry its effect to a sensor."""
@@ -86,6 +89,11 @@ class Room:
         horizons = horizons * np.exp(step * random.normal(0.5, 1.0, len(horizons)))
         impulses = self._within(impulses * ~sometimes(rare))
         return Candidates(impulses, held ^ sometimes(rare), drifts, np.minimum(horizons, longest))
+
+    def dither(self, random: np.random.Generator, shots: Candidates) -> Candidates:
+        """The best shots for a few knots repeat a few levels, and the final fit must see between."""
+        moves = self._knot_steps * random.uniform(-0.6, 0.6, shots.impulses.shape)
+        return shots._replace(impulses=self._within(shots.impulses + moves * (shots.impulses != 0)))
 
     def levels(self, outlook: Outlook, shots: Candidates) -> Floats:
         """The inputs to hold, for the states that the pulses leave."""

@@ -69,7 +69,12 @@ def choose(progress: Progress, knowledge: Knowledge, count: int, total: int) -> 
         parents = pool.shots.rows(best[random.integers(len(best), size=size)])
         pool.add(room.vary(random, parents, step, longest))
     spread = (progress.fired + count) // _SPREAD - progress.fired // _SPREAD
-    rows = [*pool.pick(count - spread), *random.integers(drawn, size=spread)]
+    rows = list(pool.pick(count - spread))
+    if progress.campaign.model.splines:
+        bred = len(pool)
+        pool.add(room.dither(random, pool.shots.rows(np.array(rows))))
+        rows = [*range(bred, len(pool)), *rows][: len(rows)]
+    rows += list(random.integers(drawn, size=spread))
     return [pool.plan(row) for row in rows]
 
 
@@ -92,7 +97,7 @@ class _Pool:
         self._progress, self._knowledge, self._room = progress, knowledge, room
         campaign, network = progress.campaign, progress.campaign.model
         self._sampling = sampling = campaign.require_experiment()
-        self._sensors = [network.position[node] for node in network.measured]
+        self._sensors = np.array([network.position[node] for node in network.measured])
         self._white = np.array([knowledge.white[node] for node in network.measured])
         self._limits = _bounds(progress)
         spans = {node: campaign.span(node) for node in network.nodes}

@@ -46,7 +46,11 @@ def rehearse_balanced(belief: Belief) -> Rehearsal:
         knowledge = Knowledge(outlook, root, belief.noise, sampling.horizon)
         with np.errstate(all="ignore"):
             plans = choose(replace(progress, fired=round_), knowledge, _BATCH, total + round_)
-        times = [plan.interval * np.arange(sampling.samples) for plan in plans if plan.interval]
+        times = [
+            plan.interval * np.arange(sampling.samples, dtype=float)
+            for plan in plans
+            if plan.interval
+        ]
         found.shots.extend(
             replace(planned_shot(plan, belief.width), traces={"": Trace(at, at)})
             for plan, at in zip(plans, times, strict=True)
