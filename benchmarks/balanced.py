@@ -1,4 +1,4 @@
-"""Balanced shots on random chains: error, cover, safety, cost, depth, and the gain over impulses."""
+"""Balanced shots on random chains: error, cover, safety, cost, and the gain over impulses."""
 
 import argparse
 import tempfile
@@ -86,7 +86,6 @@ def trial(campaign):
         "past": np.mean(~(np.array(peaks) <= LIMIT)),
         "cut": cut / shots,
         "ms": 1e3 * sum(planning) / shots,
-        "fit": result.seconds,
         "shots": shots,
         "seconds": seconds,
         "warnings": result.warnings,
@@ -96,8 +95,8 @@ def trial(campaign):
 def show(label, found):
     print(
         f"{label:26} error {found['error']:.1e} (stated {found['stated']:.1e}), cover "
-        f"{found['cover']:.0%}, past {found['past']:.1%}, cut {found['cut']:.1%}, {found['ms']:.0f} "
-        f"ms a shot, fit {found['fit']:.1f} s, {found['shots']} shots in {found['seconds']:.0f} s",
+        f"{found['cover']:.0%}, past {found['past']:.1%}, cut {found['cut']:.1%}, "
+        f"{found['ms']:.0f} ms a shot, {found['shots']} shots in {found['seconds']:.0f} s",
         *(f"\n    {warning[:150]}" for warning in found["warnings"]),
         flush=True,
     )
@@ -114,8 +113,8 @@ def depth(nodes, seeds, dose):
     ]
     errors, mean = [each["error"] for each in trials], lambda key: np.mean([t[key] for t in trials])
     print(
-        f"{nodes} nodes, dose {dose:g}: median {np.median(errors):.1e}, worst {max(errors):.1e}, cover "
-        f"{mean('cover'):.1%}, past {mean('past'):.2%}, {mean('ms'):.0f} ms a shot"
+        f"{nodes} nodes, dose {dose:g}: median {np.median(errors):.1e}, worst {max(errors):.1e}, "
+        f"cover {mean('cover'):.1%}, past {mean('past'):.2%}, {mean('ms'):.0f} ms a shot"
     )
 
 

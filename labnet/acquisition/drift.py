@@ -40,7 +40,7 @@ class _Baseline:
 class _Doubt(NamedTuple):
     """A repeat that differed from its baseline, and those that have followed it at once."""
 
-    index: int
+    baseline: int
     node: str
     change: float
     response: float
@@ -102,7 +102,7 @@ class DriftWatch:
     def choose(self, fired: int) -> int | None:
         """The index of the baseline that has waited longest, unless all were just repeated."""
         if self._doubt:
-            return self._doubt.index
+            return self._doubt.baseline
         waiting = [known for known in chain(*self._baselines.values()) if known.last_fired < fired]
         oldest = min(waiting, key=lambda known: known.last_fired, default=None)
         return oldest.index if oldest else None

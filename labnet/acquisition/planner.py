@@ -1,9 +1,10 @@
 """Asks the design for its next batch, from nothing but the committed shots."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
+from typing import Any
 
 from labnet.acquisition.job import Job
 from labnet.acquisition.own_shots import checked_plans, require_within_limits
@@ -12,13 +13,13 @@ from labnet.design import Progress, design_name
 from labnet.errors import FitError, InputError
 from labnet.identification.curves import largest_error
 from labnet.identification.fit import fit
-from labnet.identification.noise_source import NoiseSource
 from labnet.identification.result import Result
 from labnet.model.shot import Floats, ShotPlan
 from labnet.rig.rig import Rig
 from labnet.storage.run import Run
 
 _COARSE = 3.0
+_NOISE_KNOWN = 80  # shots. Finding the noise is slow, so after these it is seldom done again.
 _PLENTY = 2000  # shots, for a design that needs the edges only roughly
 
 
@@ -26,7 +27,7 @@ _PLENTY = 2000  # shots, for a design that needs the edges only roughly
 class Batch:
     plans: list[ShotPlan] = field(default_factory=list)  # none: the run is over
     estimate: Floats | None = None  # where the next fit starts
-    noise_model: Sequence[NoiseSource] = ()  # that goes with the estimate
+    noise: dict[str, Any] | None = None  # for the run's record, with when it was last sought
     warnings: list[str] = field(default_factory=list)
     on_target: bool = False
 
@@ -50,21 +51,27 @@ class Planner:
         experiment = job.campaign.experiment
         needs_all = job.origin or design_name(job.campaign) != "paper" or experiment.target
         most = math.inf if needs_all else max(_PLENTY, 10 * job.campaign.model.size)
-        self._quick_fit = QuickFit(
-            run, job.campaign, job.calibration, most, seeks_noise=bool(needs_all)
-        )
+        self._quick_fit = QuickFit(run, job.campaign, job.calibration, most)
+        self._needs_noise = bool(needs_all)
 
     def next_batch(self, fired: int) -> Batch:
         job, campaign, batch = self._job, self._campaign, Batch()
 
         @cache
         def estimate() -> Result | None:
+            last = self._run.setting("noise")["shots"]
+            is_due = self._needs_noise and fired >= last * (2 if last < _NOISE_KNOWN else 8)
             try:
-                result = self._quick_fit(fired, self._run.last_estimate())
+                result = self._quick_fit(fired, self._run.last_estimate(), find_noise=is_due)
             except (InputError, FitError):  # too little data
                 return None
             batch.estimate = result.values if result.converged else None
-            batch.noise_model = result.noise_model
+            if result.converged and self._needs_noise:
+                found = [s for s in result.noise_model if s.kind not in ("white", "rounding")]
+                batch.noise = {
+                    "shots": fired if is_due else last,
+                    "sources": [source.to_dict() for source in found],
+                }
             self._publish(result)
             return result
 

@@ -33,7 +33,7 @@ def head_start(run: Run, campaign: Campaign) -> tuple[Floats | None, list[NoiseS
 
     Such shots magnify any error a thousandfold, so a fit that starts afresh may never find them.
     """
-    noise = [NoiseSource(**source) for source in run.setting("noise_model")]
+    noise = [NoiseSource(**source) for source in run.setting("noise")["sources"]]
     if run.campaign.experiment.excitation != "balanced":
         return None, noise
     is_same = campaign.model.labels == run.campaign.model.labels
@@ -49,10 +49,8 @@ class QuickFit:
         campaign: Campaign,
         calibration: Calibration | None,
         most_shots: float | None = None,
-        *,
-        seeks_noise: bool = False,
     ) -> None:
-        self._run, self._calibration, self._seeks_noise = run, calibration, seeks_noise
+        self._run, self._calibration = run, calibration
         self._campaign = campaign.without_simulation()
         self._held: dict[int, Shot] = {}
         network = campaign.model
@@ -60,7 +58,10 @@ class QuickFit:
         affordable = _MOST_SENSITIVITIES // (samples * len(network.measured) * network.size)
         self.most_shots = most_shots or max(min(affordable, _MOST_SHOTS), 2 * network.size)
 
-    def __call__(self, count: int, start: Floats | None = None) -> Result:
+    def __call__(
+        self, count: int, start: Floats | None = None, *, find_noise: bool = False
+    ) -> Result:
+        """Unless it is to find the noise again, it keeps what the design last found."""
         # Multiples of the golden ratio spread evenly over any pattern of stages, and a shot that
         # has left the subset never returns, so each is read once.
         chosen = np.flatnonzero(np.arange(count) * _GOLDEN % 1 < self.most_shots / count)
@@ -78,7 +79,8 @@ class QuickFit:
             shots,
             calibration=self._calibration,
             start=last if start is None else start,
-            noise_model=noise or ([] if self._seeks_noise else None),
+            noise_model=noise or ([] if find_noise else None),
+            keep_noise=not find_noise,
             interim=True,
         )
         if len(chosen) == count:

@@ -160,13 +160,8 @@ class Session:
                     self._notice("info", f"The target was reached after {self._fired} shots.")
                 if not batch.plans:
                     break
-                if batch.estimate is not None:
-                    found = [
-                        s.to_dict()
-                        for s in batch.noise_model
-                        if s.kind not in ("white", "rounding")
-                    ]
-                    self._writer.note("noise_model", found)
+                if batch.noise:
+                    self._writer.note("noise", batch.noise)
                 self._writer.add_batch(self._fired, batch.plans, batch.estimate)
                 pending.extend(batch.plans)
             if every and self._fired % every == 0:

@@ -85,16 +85,22 @@ def _choose(progress: Progress, belief: Belief, count: int) -> Floats:
     return _dithered(belief, pool.levels[pool.pick(count)], box, random)
 
 
+def knot_steps(campaign: Campaign, box: Floats) -> Floats:
+    """By node, the change of its level that spans two knots of a spline; 0 if it feeds none."""
+    steps = np.zeros(box.shape[1])
+    for edge in campaign.model.edges:
+        if edge.spline:
+            at, span = campaign.model.position[edge.tail], np.ptp(campaign.span(edge.tail))
+            steps[at] = np.diff(edge.spline.knots).min() / span * np.ptp(box[:, at])
+    return steps
+
+
 def _dithered(belief: Belief, levels: Floats, box: Floats, random: np.random.Generator) -> Floats:
     """Moves each spline's tail by about half the knots' spacing, where that is safe.
 
     The best shots for a few knots repeat a few levels, and the final fit must see between them.
     """
-    campaign, steps = belief.campaign, np.zeros(levels.shape[1])
-    for edge in campaign.model.edges:
-        if edge.spline:
-            at, span = campaign.model.position[edge.tail], np.ptp(campaign.span(edge.tail))
-            steps[at] = np.diff(edge.spline.knots).min() / span * np.ptp(box[:, at])
+    steps = knot_steps(belief.campaign, box)
     if not steps.any() or not len(levels):
         return levels
     moved = np.clip(levels + steps * random.uniform(-0.6, 0.6, levels.shape) * (levels != 0), *box)

@@ -52,7 +52,12 @@ SHOTS = "SELECT kind, number, checksum, header, samples FROM shots"
 
 DEFAULTS: dict[str, Any] = {"design": None, "ending": None, "method": "trajectory", "select": False}
 # Entries of `meta` that a file may lack, and what that means.
-OPTIONAL: dict[str, Any] = {"lost": [], "settling": 0.0, "sources": [], "noise_model": []}
+OPTIONAL: dict[str, Any] = {
+    "lost": [],
+    "settling": 0.0,
+    "sources": [],
+    "noise": {"shots": 0, "sources": []},
+}
 # What reading a damaged row raises.
 MALFORMED = (sqlite3.Error, ValueError, TypeError, LookupError, AttributeError, OverflowError)
 _CHANGING = ("status", "total", "design", "ending")

@@ -91,7 +91,7 @@ class Room:
         return Candidates(impulses, held ^ sometimes(rare), drifts, np.minimum(horizons, longest))
 
     def dither(self, random: np.random.Generator, shots: Candidates) -> Candidates:
-        """The best shots for a few knots repeat a few levels, and the final fit must see between."""
+        """The best shots for a few knots repeat a few levels, and the final fit has more knots."""
         moves = self._knot_steps * random.uniform(-0.6, 0.6, shots.impulses.shape)
         return shots._replace(impulses=self._within(shots.impulses + moves * (shots.impulses != 0)))
 
