@@ -19,7 +19,8 @@ from labnet.rig.rig import Rig
 from labnet.storage.run import Run
 
 _COARSE = 3.0
-_NOISE_KNOWN = 80  # shots. Finding the noise is slow, so after these it is seldom done again.
+# Counts of shots. Finding the noise is slow, so it is done as they double, and then seldom.
+_FIRST_LOOK, _NOISE_KNOWN = 30, 100
 _PLENTY = 2000  # shots, for a design that needs the edges only roughly
 
 
@@ -60,7 +61,8 @@ class Planner:
         @cache
         def estimate() -> Result | None:
             last = self._run.setting("noise")["shots"]
-            is_due = self._needs_noise and fired >= last * (2 if last < _NOISE_KNOWN else 8)
+            next_look = max(last * (2 if last < _NOISE_KNOWN else 8), _FIRST_LOOK)
+            is_due = self._needs_noise and fired >= next_look
             try:
                 result = self._quick_fit(fired, self._run.last_estimate(), find_noise=is_due)
             except (InputError, FitError):  # too little data

@@ -21,6 +21,7 @@ AT_NODES = ("reset", "dose", "level", "timing", "process")
 _PROCESS_DEGREES = 3
 _USUAL_HUM = 50.0  # hertz
 _USUAL_MEMORY = 3.0  # samples, for correlated noise whose time nobody has given
+_LARGEST_SHARE = 0.2  # of a pulse, an amplitude or a shot
 _BLOWN_UP = 1e80  # squares of larger slopes would overflow
 _NUDGE = 1e-2  # of the horizon, to find the slope by an input's time
 
@@ -32,9 +33,7 @@ def white_levels(result: Result) -> dict[str, float]:
 
 def expected_sources(campaign: Campaign, found: Iterable[NoiseSource] = ()) -> list[NoiseSource]:
     """Those beside the white noise: what a fit has found, and what else [noise] gives a size."""
-    sources = {
-        (s.kind, s.node, s.frequency): s for s in found if s.kind not in ("white", "rounding")
-    }
+    sources = {(s.kind, s.node, s.frequency): s for s in found if _is_plausible(campaign, s)}
     had = {key[:2] for key in sources}
     for kind in (*_AT_SENSORS, *AT_NODES):
         given = getattr(campaign.noise, "dose" if kind == "level" else kind)
@@ -44,6 +43,16 @@ def expected_sources(campaign: Campaign, found: Iterable[NoiseSource] = ()) -> l
             if size and size is not True and (kind, node) not in had:
                 sources[kind, node, hertz] = NoiseSource(kind, node, size, frequency=hertz)
     return [source for source in sources.values() if source.size > 0]
+
+
+def _is_plausible(campaign: Campaign, source: NoiseSource) -> bool:
+    """A fit can give any size to a source at a node that no sensor has felt yet."""
+    if source.kind not in AT_NODES:
+        return source.kind not in ("white", "rounding")
+    span = float(np.abs(campaign.span(source.node)).max())
+    horizon = campaign.require_experiment().horizon
+    scales = {"reset": span, "process": span / horizon**0.5, "timing": horizon}
+    return source.size < _LARGEST_SHARE * scales.get(source.kind, 1.0)
 
 
 class Moves(NamedTuple):

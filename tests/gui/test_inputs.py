@@ -3,7 +3,7 @@
 import numpy as np
 
 from labnet.model.shot import HeldInput, Pulse, Shot, Trace
-from labnet_gui.live.pictures import ShotPicture, describe_drive
+from labnet_gui.live.pictures import describe_drive, picture_shot
 from labnet_gui.live.trace_view import TraceView
 
 
@@ -12,10 +12,10 @@ def test_held_inputs_are_drawn_under_the_traces(qtbot):
     qtbot.addWidget(view)
     view.show()
     traces = {"3": Trace(times, times**2)}
-    view.show_picture(ShotPicture(Shot(0, {"1": Pulse(0.5)}, traces)))
+    view.show_picture(picture_shot(Shot(0, {"1": Pulse(0.5)}, traces), None))
     assert not view.inputs.isVisible()
     held = {"2": HeldInput(np.array([0.0, 1.5]), np.array([-0.25, 0.0]))}
-    view.show_picture(ShotPicture(shot := Shot(1, {"1": Pulse(0.5)}, traces, held)))
+    view.show_picture(picture_shot(shot := Shot(1, {"1": Pulse(0.5)}, traces, held), None))
     path = view.inputs.lines.path
     corners = {(path.elementAt(n).x, path.elementAt(n).y) for n in range(path.elementCount())}
     assert view.inputs.isVisible() and {(0, 0), (0, -0.25), (1.5, -0.25), (1.5, 0)} <= corners
