@@ -10,6 +10,7 @@ from labnet.acquisition.job import Job
 from labnet.acquisition.own_shots import checked_plans, require_within_limits
 from labnet.acquisition.quick_fit import QuickFit, head_start
 from labnet.design import Progress, design_name
+from labnet.design.noise import found_sources
 from labnet.errors import FitError, InputError
 from labnet.identification.curves import largest_error
 from labnet.identification.fit import fit
@@ -69,7 +70,7 @@ class Planner:
                 return None
             batch.estimate = result.values if result.converged else None
             if result.converged and self._needs_noise:
-                found = [s for s in result.noise_model if s.kind not in ("white", "rounding")]
+                found = found_sources(campaign, result)
                 batch.noise = {
                     "shots": fired if is_due else last,
                     "sources": [source.to_dict() for source in found],

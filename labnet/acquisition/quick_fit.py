@@ -74,11 +74,13 @@ class QuickFit:
         self._held = held
         shots = [held[index] for index in sorted(held)]
         last, noise = head_start(self._run, self._campaign)
+        start = last if start is None else start
+        noise = noise if start is not None else []  # a first fit has to search, under white noise
         result = fit(
             self._campaign,
             shots,
             calibration=self._calibration,
-            start=last if start is None else start,
+            start=start,
             noise_model=noise or ([] if find_noise else None),
             keep_noise=not find_noise,
             interim=True,

@@ -12,7 +12,7 @@ import numpy as np
 
 from labnet.campaign import Campaign
 from labnet.design.belief import Belief
-from labnet.design.noise import expected_sources, white_levels
+from labnet.design.noise import expected_sources, found_sources, white_levels
 from labnet.design.protocol import Progress
 from labnet.identification.result import Result
 from labnet.model.network import Edge, Network
@@ -76,7 +76,10 @@ def _posterior(progress: Progress, caution: float) -> Belief:
         root = covariance_root(smoothness(campaign, caution), prior_scales(campaign, caution))
         return Belief(campaign, progress.width, start, root, {})
     shots, sensors = progress.shots(), network.measured
-    noise, sources = white_noise(estimate, shots), expected_sources(campaign, estimate.noise_model)
+    noise, sources = (
+        white_noise(campaign, estimate, shots),
+        expected_sources(campaign, found_sources(campaign, estimate)),
+    )
     ends = np.array([[fitted_until(estimate, shot, node) for node in sensors] for shot in shots])
     fitted = Belief.certain(campaign, progress.width, estimate.values, noise, sources)
     known = information(fitted, levels_of(network, shots), sensors, ends).sum(axis=0)
@@ -91,13 +94,16 @@ def _posterior(progress: Progress, caution: float) -> Belief:
     return Belief(campaign, progress.width, values, root, noise, sources=sources)
 
 
-def white_noise(estimate: Result, shots: Sequence[Shot]) -> dict[str, float]:
+def white_noise(campaign: Campaign, estimate: Result, shots: Sequence[Shot]) -> dict[str, float]:
     """By sensor."""
     found = white_levels(estimate)
-    return {
+    noise = {
         node: max(found.get(node, 0.0), _LEAST_NOISE * _largest(shots, node), 1e-50)
-        for node in estimate.network.measured
+        for node in campaign.model.measured
     }
+    if campaign.model.splines and campaign.limits:
+        return {n: max(x, _knot_error(campaign.model, shots, n)) for n, x in noise.items()}
+    return noise
 
 
 def information(

@@ -12,6 +12,7 @@ from labnet.design.expectation import expect
 from labnet.identification.noise_source import NoiseSource
 from labnet.identification.result import Result
 from labnet.model.imperfections import Imperfection
+from labnet.model.network import Edge, Network
 from labnet.model.shot import Floats
 from labnet.model.waveform import Schedule
 from labnet.simulate.dynamics import Dynamics
@@ -21,7 +22,7 @@ AT_NODES = ("reset", "dose", "level", "timing", "process")
 _PROCESS_DEGREES = 3
 _USUAL_HUM = 50.0  # hertz
 _USUAL_MEMORY = 3.0  # samples, for correlated noise whose time nobody has given
-_LARGEST_SHARE = 0.2  # of a pulse, an amplitude or a shot
+_WELL_KNOWN = 0.01
 _BLOWN_UP = 1e80  # squares of larger slopes would overflow
 _NUDGE = 1e-2  # of the horizon, to find the slope by an input's time
 
@@ -33,7 +34,7 @@ def white_levels(result: Result) -> dict[str, float]:
 
 def expected_sources(campaign: Campaign, found: Iterable[NoiseSource] = ()) -> list[NoiseSource]:
     """Those beside the white noise: what a fit has found, and what else [noise] gives a size."""
-    sources = {(s.kind, s.node, s.frequency): s for s in found if _is_plausible(campaign, s)}
+    sources = {(s.kind, s.node, s.frequency): s for s in found}
     had = {key[:2] for key in sources}
     for kind in (*_AT_SENSORS, *AT_NODES):
         given = getattr(campaign.noise, "dose" if kind == "level" else kind)
@@ -45,14 +46,47 @@ def expected_sources(campaign: Campaign, found: Iterable[NoiseSource] = ()) -> l
     return [source for source in sources.values() if source.size > 0]
 
 
-def _is_plausible(campaign: Campaign, source: NoiseSource) -> bool:
-    """A fit can give any size to a source at a node that no sensor has felt yet."""
-    if source.kind not in AT_NODES:
-        return source.kind not in ("white", "rounding")
-    span = float(np.abs(campaign.span(source.node)).max())
-    horizon = campaign.require_experiment().horizon
-    scales = {"reset": span, "process": span / horizon**0.5, "timing": horizon}
-    return source.size < _LARGEST_SHARE * scales.get(source.kind, 1.0)
+def found_sources(campaign: Campaign, result: Result) -> list[NoiseSource]:
+    """Those beside the white noise. A fit can give any size to one that no sensor feels yet."""
+    sources = [s for s in result.noise_model if s.kind not in ("white", "rounding")]
+    sources = [source for source in sources if source.node in campaign.model.nodes]
+    if not any(source.kind in AT_NODES for source in sources):
+        return sources
+    covariance = np.nan_to_num(result.covariance, posinf=1e100)
+    felt = felt_nodes(campaign, result.network, result.values, covariance, _WELL_KNOWN, (1.0,))
+    return [source for source in sources if source.node in felt]
+
+
+def felt_nodes(
+    campaign: Campaign,
+    network: Network,
+    values: Floats,
+    covariance: Floats,
+    doubt: float,
+    shares: Sequence[float],
+) -> set[str]:
+    """The nodes whose states reach a sensor along edges that are known.
+
+    An edge is known if its relative error is under `doubt`, over some share of the amplitudes.
+    """
+
+    def is_known(edge: Edge, share: float) -> bool:
+        spans = {n: (share * campaign.span(n)[0], share * campaign.span(n)[1]) for n in edge.inputs}
+        states, at = edge.sample(spans, 21), network.columns_of(edge)
+        slopes = np.nan_to_num(network.flow_slopes(edge, values, states), posinf=0, neginf=0)
+        flows = np.nan_to_num(network.flow(edge, values, states), posinf=0, neginf=0)
+        return bool(
+            np.sum(slopes * (covariance[np.ix_(at, at)] @ slopes)) < doubt**2 * flows @ flows
+        )
+
+    known = [edge for edge in network.edges if any(is_known(edge, share) for share in shares)]
+    felt = set(network.measured)
+    while (
+        more := {n for e in known if any(end in felt for _, end in e.balance) for n in e.inputs}
+        - felt
+    ):
+        felt |= more
+    return felt
 
 
 class Moves(NamedTuple):

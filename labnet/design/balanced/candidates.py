@@ -1,6 +1,6 @@
 """Balanced shots that might be fired: drawing them, varying them, and what each commands."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from labnet.model.shot import Floats, Indices, Mask
 from labnet.model.waveform import Schedule
 
 _SHORTEST = 1 / 30  # of the longest horizon allowed, for a first draw
-_FAINTEST = 3e-3  # of its amplitude, for a node that is left to push all below it
+_FAINTEST = 3e-3  # of its amplitude, for a node whose edge is unknown, or left to push all below it
 _SPEED = 1.5  # amplitudes a shot: how fast a node may be made to drift
 
 
@@ -37,12 +37,12 @@ class Candidates(NamedTuple):
 
 
 class Room:
-    """What the actuators can give."""
+    """What the actuators can give. Only some `nodes` are to be set."""
 
-    def __init__(self, progress: Progress) -> None:
+    def __init__(self, progress: Progress, nodes: Collection[str]) -> None:
         self._network = network = progress.campaign.model
-        self._inputs = {node for edge in network.edges for node in edge.inputs}
-        self.box = bounds(network, progress.ranges, self._inputs & set(progress.ranges))
+        inputs = {node for edge in network.edges for node in edge.inputs}
+        self.box = bounds(network, progress.ranges, inputs & set(progress.ranges) & set(nodes))
         drives = {node: progress.campaign.drive(node) for node in progress.ranges}
         drives |= progress.drives
         self._drives = bounds(network, drives, drives)
@@ -56,7 +56,9 @@ class Room:
         below = np.array(
             [[tail in network.upstream[n] for n in network.nodes] for tail in network.nodes]
         )
-        first = np.eye(shape[1], dtype=bool)[tops := random.choice(settable, count)]
+        depths = 1.0 + np.array([network.depths[network.nodes[at]] for at in settable])
+        tops = random.choice(settable, count, p=depths**2 / np.sum(depths**2))  # they are hardest
+        first = np.eye(shape[1], dtype=bool)[tops]
         # A node that is left at rest passes signals on, and adds no scatter of its own.
         crowding = random.choice([0.0, 0.15, 0.4, 1.0], (count, 1))
         others = below[tops] | (random.uniform(size=(count, 1)) < 0.2)
@@ -64,7 +66,8 @@ class Room:
         wide = self.box + np.outer([-0.25, 0.25], self.box[1] - self.box[0])  # the ends tell most
         impulses = uniform(random, wide, count) * is_set
         style = random.uniform(size=(count, 1))
-        impulses *= np.where(first & (style < 0.15), _FAINTEST ** random.uniform(size=shape), 1)
+        is_faint = first & (random.uniform(size=(count, 1)) < np.where(style < 0.25, 0.6, 0.25))
+        impulses *= np.where(is_faint, _FAINTEST ** random.uniform(size=shape), 1)
         held = (style > 0.25) & ~((style < 0.4) & (random.uniform(size=shape) < 0.3))
         drifting = is_set & (random.uniform(size=shape) < np.where(style > 0.8, 0.7, 0))
         drifts = _SPEED * uniform(random, wide, count) * drifting
@@ -89,6 +92,10 @@ class Room:
         horizons = horizons * np.exp(step * random.normal(0.5, 1.0, len(horizons)))
         impulses = self._within(impulses * ~sometimes(rare))
         return Candidates(impulses, held ^ sometimes(rare), drifts, np.minimum(horizons, longest))
+
+    def scaled(self, shots: Candidates, factors: Floats) -> Candidates:
+        impulses = self._within(shots.impulses * factors[:, None])
+        return shots._replace(impulses=impulses, drifts=shots.drifts * factors[:, None])
 
     def dither(self, random: np.random.Generator, shots: Candidates) -> Candidates:
         """The best shots for a few knots repeat a few levels, and the final fit has more knots."""

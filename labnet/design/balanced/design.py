@@ -27,6 +27,7 @@ _DOUBT = 0.2
 _BAND_SIGMAS, _BAND_SLACK = 5.0, 0.03  # the second is a share of the sensor's limit
 _ADDED = ("offset", "hum", "correlated")  # to a reading, whatever its size
 _SPREAD = 10  # one shot in so many is drawn at random, to expose a wrong dictionary
+_LATE = 0.6  # of the shots
 _POOL = 70
 _MUTATIONS = (0.3, 0.15, 0.08)
 _RANK = 6
@@ -51,7 +52,11 @@ class BalancedDesign:
 
 
 def choose(progress: Progress, knowledge: Knowledge, count: int, total: int) -> list[ShotPlan]:
-    random, room, longest = generator(progress, 0), Room(progress), knowledge.longest
+    random, longest = generator(progress, 0), knowledge.longest
+    # Late in a run an edge that is still unknown may be too weak to know, and bars no others.
+    is_late = progress.fired > _LATE * total
+    nodes = progress.ranges if is_late else knowledge.frontier(progress.ranges)
+    room = Room(progress, nodes)
     pool, size = _Pool(progress, knowledge, room, total), _POOL + count
     for attempt in range(5):
         pool.add(room.draw(random, 2 * size, longest / 8**attempt))
@@ -124,7 +129,6 @@ class _Pool:
     def add(self, shots: Candidates) -> None:
         """Those that are safe, if need be once they are made shorter."""
         network, outlook = self._progress.campaign.model, self._knowledge.outlook
-        shots = shots.rows(np.flatnonzero(shots.impulses.any(axis=1)))
         each = len(network.nodes) * len(self._shares) * outlook.width
         for rows in np.array_split(
             np.arange(len(shots.horizons)), 1 + len(shots[0]) * each // _PART
@@ -164,7 +168,8 @@ class _Pool:
         return self._shortened(shots, is_inside)
 
     def _judge(self, shots: Candidates) -> Candidates:
-        """Keep the safe ones, and return the others, cut to where they were still safe."""
+        """Keep the safe ones, and return the others, made fainter or cut to where they are safe."""
+        shots = shots.rows(np.flatnonzero(shots.impulses.any(axis=1)))
         if not len(shots.horizons):
             return shots
         knowledge, network = self._knowledge, self._progress.campaign.model
@@ -176,7 +181,8 @@ class _Pool:
         )
         is_safe = overshoot(self._limits, states, _SIGMAS * doubt) <= _SAFE
         # No shot can be shortened out of the scatter that it starts with.
-        is_safe &= (doubt <= self._doubts[:, None] + 2 * doubt[..., :1]).all(axis=1)
+        excess = (doubt / (self._doubts[:, None] + 2 * doubt[..., :1])).max(axis=1)
+        is_safe &= excess <= 1
         if (kept := np.asarray(is_safe.all(axis=1))).any():
             seen = np.ix_(np.flatnonzero(kept), self._sensors)
             response = Moves(*(part[seen][:, :, 1:-1] for part in (states, slopes, scatter)))
@@ -186,7 +192,11 @@ class _Pool:
             bands = self._bands(states[seen], doubt[seen])
             main = main_effects(effects, knowledge.root, _RANK)
             self._parts.append((shots.rows(kept), levels[kept], bands, main))
-        return self._shortened(shots.rows(~kept), is_safe[~kept])
+        # A deep edge needs the time, so every other one is made fainter in place of shorter.
+        faint = ~kept & (excess.max(axis=1) > 1) & (np.arange(len(kept)) % 2 == 0)
+        fainter = self._room.scaled(shots.rows(faint), 0.8 / excess[faint].max(axis=1))
+        shorter = self._shortened(shots.rows(~kept & ~faint), is_safe[~kept & ~faint])
+        return Candidates.joined([fainter, shorter])
 
     def _commands(self, shots: Candidates) -> tuple[Schedule, Floats, Floats]:
         levels = self._room.levels(self._knowledge.outlook, shots)
@@ -233,4 +243,4 @@ def bench_time(progress: Progress, total: int) -> tuple[float, float]:
         trace.times[-1] for shot in progress.shots() for trace in list(shot.traces.values())[:1]
     ]
     left = campaign.experiment.max_time - sum(ends) - overhead * len(ends)
-    return overhead, max(left, 0.0) / (total - progress.fired)
+    return overhead, max(left, 0.0) / max(total - progress.fired, 1)

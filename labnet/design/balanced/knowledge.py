@@ -1,6 +1,6 @@
 """What the shots so far say of the network, of the actuators' scatter, and of how long to go on."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from labnet.design.learning import (
     smoothness,
     white_noise,
 )
-from labnet.design.noise import Outlook, expected_sources
+from labnet.design.noise import Outlook, expected_sources, felt_nodes, found_sources
 from labnet.design.protocol import Progress
 from labnet.identification.noise_source import NoiseSource
 from labnet.identification.result import Result
@@ -23,6 +23,7 @@ from labnet.model.waveform import Schedule
 USUAL_SCATTER = 1e-3  # of pulses and levels, until more is found or [noise] gives another size
 _LEAST_SCATTER = 1e-4  # with less, shots grow so long that the fit falls into false minima
 _POINTS = 17  # to which a longer trace is thinned
+_ROUGHLY, _SHARES = 0.2, (0.03, 0.2, 1.0)  # an edge's relative error, over shares of its amplitude
 _GROWTH = 2.0  # of the horizon, from one batch to the next
 _RECENT, _MOST_FAILED = 20, 0.25
 # The prior lets a term fill its head's range in this share of the longest shot.
@@ -36,6 +37,20 @@ class Knowledge:
     root: Floats  # the covariance of the network's unknowns is root @ root.T
     white: Mapping[str, float]  # by sensor
     longest: float  # the horizon that the next shots may have
+
+    def frontier(self, actuated: Collection[str]) -> set[str]:
+        """The nodes with at most one unknown edge on a way to a sensor.
+
+        Two in a row would show only as their product, and lead the fit astray.
+        """
+        campaign, network = self.outlook.campaign, self.outlook.campaign.model
+        values, covariance = self.outlook.values[: network.size], self.root @ self.root.T
+        nodes = heads = felt_nodes(campaign, network, values, covariance, _ROUGHLY, _SHARES)
+        while heads:
+            feeding = (e for e in network.edges if any(node in heads for _, node in e.balance))
+            tails = {node for edge in feeding for node in edge.inputs} - nodes
+            nodes, heads = nodes | tails, tails - set(actuated)  # which others have to fill
+        return nodes
 
 
 def with_scatter(campaign: Campaign, found: Iterable[NoiseSource]) -> list[NoiseSource]:
@@ -72,12 +87,14 @@ def know(progress: Progress) -> Knowledge:
         return Knowledge(outlook, covariance_root(known, scales), white, _QUICKEST * horizon)
 
     shots = progress.shots()
-    white = white_noise(estimate, shots)
+    white = white_noise(campaign, estimate, shots)
     rig = {
         name: x.value for name, x in estimate.rig.items() if name.kind in ("gain", "leak", "bias")
     }
     values = np.append(estimate.values, list(rig.values()))
-    fitted = Outlook(campaign, values, with_scatter(campaign, estimate.noise_model), tuple(rig))
+    fitted = Outlook(
+        campaign, values, with_scatter(campaign, found_sources(campaign, estimate)), tuple(rig)
+    )
     ends = np.array([_ends(estimate, shot) for shot in shots])
     learnt = information(fitted, white, shots, ends) * min(estimate.shots / len(shots), 1)
     root, away = covariance_root(known + learnt, scales), estimate.values - start

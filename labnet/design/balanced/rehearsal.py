@@ -41,11 +41,12 @@ def rehearse_balanced(belief: Belief) -> Rehearsal:
     progress = Progress(campaign, ranges, belief.width, 0, list, lambda: None, lambda _: None)
     scales, total = prior_scales(campaign, _CAUTION), BalancedDesign().total(campaign)
     found = Rehearsal(belief, outlook, [], np.zeros(0), 1.0)
+    fired = total - 1  # so that every node may be set
     for round_ in range(_ROUNDS):
         root = covariance_root(smoothness(campaign, _CAUTION) + found.information(), scales)
         knowledge = Knowledge(outlook, root, belief.noise, sampling.horizon)
         with np.errstate(all="ignore"):
-            plans = choose(replace(progress, fired=round_), knowledge, _BATCH, total + round_)
+            plans = choose(replace(progress, fired=fired + round_), knowledge, _BATCH, total)
         times = [
             plan.interval * np.arange(sampling.samples, dtype=float)
             for plan in plans
@@ -57,5 +58,5 @@ def rehearse_balanced(belief: Belief) -> Rehearsal:
         )
         found = found._replace(horizons=np.append(found.horizons, [at[-1] for at in times]))
     each = found.horizons.mean() + belief.width + (campaign.reset.hold or 0.0)
-    fired = min(total, (campaign.experiment.max_time or np.inf) / each)
-    return found._replace(repeats=float(_SETTLED * fired / len(found.shots)))
+    count = min(total, (campaign.experiment.max_time or np.inf) / each)
+    return found._replace(repeats=float(_SETTLED * count / len(found.shots)))

@@ -29,7 +29,7 @@ from labnet.design.check.forecast import (
 )
 from labnet.design.excitation import bounds, excited_nodes, excited_span
 from labnet.design.learning import information
-from labnet.design.noise import AT_NODES, expected_sources, white_levels
+from labnet.design.noise import AT_NODES, expected_sources, found_sources, white_levels
 from labnet.design.paper import short_pass
 from labnet.design.safety import horizon_fault, round_down, safe_draws
 from labnet.errors import InputError
@@ -134,8 +134,7 @@ def advise(
     values, warnings = _assumed_values(campaign, result)
     if campaign.calibration.unknown():
         warnings.append('The forecast takes each "?" as known, so the true errors will be larger.')
-    found = [s for s in (result.noise_model if result else ()) if s.node in network.nodes]
-    sources = expected_sources(campaign, found)
+    sources = expected_sources(campaign, found_sources(campaign, result) if result else ())
     belief = Belief.certain(campaign, campaign.experiment.pulse, values, levels_of_noise, sources)
     shots = sampling.shots * len(stages(network))
     if is_balanced := campaign.experiment.excitation == "balanced":
