@@ -70,8 +70,33 @@ def build_network(section: NetworkSection, spline_of: Callable[[str, bool], Spli
         _once_each(("network", "excited"), section.excited)
     bounds = {name: given.bounds for name, given in settings.items()}
     unguessed = frozenset(n for n, given in settings.items() if given.start is given.value is None)
-    measured = _measured(section, Network(tuple(edges), ()))
+    graph = Network(tuple(edges), ())
+    _refuse_jumps(section, graph)
+    measured = _measured(section, graph)
     return Network(tuple(edges), measured, parameters, bounds, unguessed)
+
+
+def _has_no_slope(term: Expression) -> bool:
+    return all(term.derivative(x).formula is ZERO for x in ("x", *term.others))
+
+
+def _refuse_jumps(section: NetworkSection, network: Network) -> None:
+    """Sensitivities leave out when a moving node meets a jump, so errors would be wrong."""
+    beside_rest = np.array([[-1, 1, 0, 0], [0, 0, -1, 1]]) * 1e-300
+    for edge in network.edges:
+        for term in edge.formulas if any(network.edges_at[n] for n in edge.inputs) else ():
+            if term.smooth:
+                continue
+            known = dict.fromkeys(term.parameters, 1.0) | dict.fromkeys(term.others, beside_rest[1])
+            if _has_no_slope(term) or (np.abs(term(beside_rest[0], known)) > 1e-9).any():
+                tables = [
+                    t for t in ("functions", "dictionaries") if edge.name in getattr(section, t)
+                ]
+                raise fault(
+                    ("network", tables[0], edge.name) if tables else ("network", "dictionary"),
+                    f'"{term.text}" jumps, and the fit cannot follow a moving node across a jump. '
+                    'Use a steep curve, such as "tanh(x/0.01)" in place of "sign(x)".',
+                )
 
 
 def _is_spline(text: str) -> bool:
@@ -182,8 +207,7 @@ def _terms(
     terms: dict[object, Expression] = {}
     for text in filterfalse(_is_spline, texts):
         term = _term(key, text, parameters, nodes)
-        # A jump, as in sign(x), has no slope either.
-        if term.smooth and all(term.derivative(x).formula is ZERO for x in ("x", *term.others)):
+        if term.smooth and _has_no_slope(term):
             raise fault(key, f'the term "{text}" is 0 whatever x is. Remove it.')
         if term.formula in terms:
             raise fault(

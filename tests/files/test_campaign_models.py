@@ -113,9 +113,12 @@ def test_a_habit_is_read_as_meant_or_its_spelling_is_offered(text, meant):
     assert term(x) == pytest.approx(meant(x))
 
 
-def test_dry_friction_is_a_term_though_it_has_no_slope():
-    network = {"edges": ["1 -> 1"], "dictionary": ["sign(x)"]}
-    assert Campaign(network=network).model.edges[0].terms[0]([-3, 0, 2]).tolist() == [-1, 0, 1]
+@pytest.mark.parametrize("term", ["sign(x)", "x + 0.3*sign(x)"])
+def test_a_jump_is_a_term_only_where_its_node_stands_still(term):
+    assert Campaign(network={"edges": ["1 -> 2"], "dictionary": [term]}).model.size == 1
+    with pytest.raises(InputError, match=r"jumps.*tanh"):
+        Campaign(network={"edges": ["1 -> 2", "2 -> 3"], "dictionary": [term]})
+    assert Campaign(network={"edges": ["1 -> 1"], "dictionary": ["sign(x)*x^2"]}).model.size == 1
 
 
 def test_a_ring_is_drawn_in_its_own_order_and_flows_are_dashed():
