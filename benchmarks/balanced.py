@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import labnet
+from benchmarks import circuits
 from benchmarks.reference import leaking_chain, true_values
 from labnet.acquisition.planner import Planner
 from labnet.campaign.examples import packaged_examples
@@ -134,6 +135,20 @@ def gain(name, seeds, dose):
     print(f"{name}: balanced shots gain {np.median(ratios):.2g} at equal bench time")
 
 
+def circuit(seed):
+    """Splines on the diode circuit in ngspice, against a DC sweep of each edge."""
+    edges, x = circuits.CIRCUITS["diodes"], np.linspace(-1.8, 1.8, 360)
+    settings = BALANCED | {"experiment.interval": 0.08, "experiment.shots": 30}
+    campaign = circuits.campaign_of(edges, seed, adaptive=True).with_settings(settings)
+    with tempfile.TemporaryDirectory() as folder:
+        result = labnet.identify(run := labnet.acquire(campaign, Path(folder, "run.labnet")))
+        print(f"diodes: {run.count} shots in {run.seconds:.0f} s", *result.warnings, sep="\n    ")
+    for name, edge in result.edges.items():
+        true, (low, high) = np.interp(x, *circuits.swept(edges[name])), edge.band(x)
+        error = np.linalg.norm(edge(x) - true) / np.linalg.norm(true)
+        print(f"  {name}: off by {error:.3%}, covered {np.mean((low <= true) & (true <= high)):.0%}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
@@ -141,12 +156,15 @@ def main():
     parser.add_argument("--dose", type=float, default=1e-3)
     parser.add_argument("--nodes", type=int, nargs="*", default=[12])
     parser.add_argument("--gain", nargs="*", default=[], help="diamond, chain6, leaky8, ...")
+    parser.add_argument("--circuit", action="store_true", help="needs ngspice")
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.seeds)
     for nodes in options.nodes:
         depth(nodes, seeds, options.dose)
     for name in options.gain:
         gain(name, seeds, options.dose)
+    for seed in seeds if options.circuit else ():
+        circuit(seed)
 
 
 if __name__ == "__main__":

@@ -76,10 +76,10 @@ def _posterior(progress: Progress, caution: float) -> Belief:
         root = covariance_root(smoothness(campaign, caution), prior_scales(campaign, caution))
         return Belief(campaign, progress.width, start, root, {})
     shots, sensors = progress.shots(), network.measured
-    noise, sources = (
-        white_noise(campaign, estimate, shots),
-        expected_sources(campaign, found_sources(campaign, estimate)),
-    )
+    noise = white_noise(estimate, shots)
+    if network.splines and campaign.limits:
+        noise = {node: max(noise[node], _knot_error(network, shots, node)) for node in sensors}
+    sources = expected_sources(campaign, found_sources(campaign, estimate))
     ends = np.array([[fitted_until(estimate, shot, node) for node in sensors] for shot in shots])
     fitted = Belief.certain(campaign, progress.width, estimate.values, noise, sources)
     known = information(fitted, levels_of(network, shots), sensors, ends).sum(axis=0)
@@ -94,16 +94,13 @@ def _posterior(progress: Progress, caution: float) -> Belief:
     return Belief(campaign, progress.width, values, root, noise, sources=sources)
 
 
-def white_noise(campaign: Campaign, estimate: Result, shots: Sequence[Shot]) -> dict[str, float]:
+def white_noise(estimate: Result, shots: Sequence[Shot]) -> dict[str, float]:
     """By sensor."""
     found = white_levels(estimate)
-    noise = {
+    return {
         node: max(found.get(node, 0.0), _LEAST_NOISE * _largest(shots, node), 1e-50)
-        for node in campaign.model.measured
+        for node in estimate.network.measured
     }
-    if campaign.model.splines and campaign.limits:
-        return {n: max(x, _knot_error(campaign.model, shots, n)) for n, x in noise.items()}
-    return noise
 
 
 def information(

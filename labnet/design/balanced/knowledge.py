@@ -22,6 +22,7 @@ from labnet.model.waveform import Schedule
 
 USUAL_SCATTER = 1e-3  # of pulses and levels, until more is found or [noise] gives another size
 _LEAST_SCATTER = 1e-4  # with less, shots grow so long that the fit falls into false minima
+_KNOT_MISS = 1e-2  # of a flow: what a spline's few knots leave uncancelled, as a poor level would
 _POINTS = 17  # to which a longer trace is thinned
 _ROUGHLY, _SHARES = 0.2, (0.03, 0.2, 1.0)  # an edge's relative error, over shares of its amplitude
 _GROWTH = 2.0  # of the horizon, from one batch to the next
@@ -65,6 +66,8 @@ def with_scatter(campaign: Campaign, found: Iterable[NoiseSource]) -> list[Noise
             given = given.get(node) if isinstance(given, dict) else given
             size = max(sizes.get(node, 0.0), typical, USUAL_SCATTER)
             size = size if given is None or given is True else max(given, _LEAST_SCATTER)
+            if kind == "level" and any(edge.spline for _, edge in campaign.model.edges_at[node]):
+                size = max(size, _KNOT_MISS)
             kept.append(NoiseSource(kind, node, size))
     return kept
 
@@ -87,7 +90,7 @@ def know(progress: Progress) -> Knowledge:
         return Knowledge(outlook, covariance_root(known, scales), white, _QUICKEST * horizon)
 
     shots = progress.shots()
-    white = white_noise(campaign, estimate, shots)
+    white = white_noise(estimate, shots)
     rig = {
         name: x.value for name, x in estimate.rig.items() if name.kind in ("gain", "leak", "bias")
     }
