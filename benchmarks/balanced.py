@@ -125,6 +125,7 @@ def gain(name, seeds, dose):
     for seed in seeds:
         if name == "diamond":
             campaign = labnet.Campaign.load(packaged_examples()[name], seed=seed)
+            campaign = campaign.with_settings({"experiment.interval": 0.02})
         else:
             campaign = chain(seed, int(name[-1]), leaks=name.startswith("leaky"))
         campaign = scattered(campaign, dose)
@@ -146,7 +147,9 @@ def circuit(seed):
     for name, edge in result.edges.items():
         true, (low, high) = np.interp(x, *circuits.swept(edges[name])), edge.band(x)
         error = np.linalg.norm(edge(x) - true) / np.linalg.norm(true)
-        print(f"  {name}: off by {error:.3%}, covered {np.mean((low <= true) & (true <= high)):.0%}")
+        print(
+            f"  {name}: off by {error:.3%}, covered {np.mean((low <= true) & (true <= high)):.0%}"
+        )
 
 
 def main():
