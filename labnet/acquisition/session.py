@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack, closing, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -216,6 +217,10 @@ class Session:
             if index is None or not self._may_fire(rig):
                 return
             [plan] = self.run.plans(index, index + 1)
+            if self._job.campaign.experiment.excitation == "balanced" and not plan.interval:
+                # A plan rebuilt after damage has lost its interval, and the longest is not safe.
+                times = next(iter(self.run.shot(index).traces.values())).times
+                plan = replace(plan, interval=float(times[-1]) / max(len(times) - 1, 1) or None)
             repeat = rig.shoot(len(self._repeats), plan, kind="reference")
             if warning := self._watch.judge(self.run.shot(index), repeat, self._fired):
                 self._warn(warning)

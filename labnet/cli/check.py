@@ -108,9 +108,10 @@ def _describe(campaign: "Campaign", assessment: "Assessment") -> list[str]:
     ]
     if assessment.seconds is None:
         return [*lines, "To acquire, set shots, interval and samples under [experiment]."]
+    about = "at most" if campaign.experiment.excitation == "balanced" else "about"
     return [
         *lines,
-        f"{assessment.shots} shots of the {assessment.design} design take about "
+        f"{assessment.shots} shots of the {assessment.design} design take {about} "
         f"{_duration(assessment.seconds)} on the bench, plus the devices' own delays.",
     ]
 
