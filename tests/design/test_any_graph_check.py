@@ -88,6 +88,18 @@ def test_a_network_that_only_a_bias_moves_is_identifiable_but_has_no_design():
     assert assess(make(["nodes.1.bias"], {}, **network)).problems == ()
 
 
+@pytest.mark.parametrize(
+    ("back", "gain", "is_mirrored"),
+    [("b*tanh(x)", "?", True), ("b*tanh(x)", {"min": 0}, False), ("b*(exp(x) - 1)", "?", False)],
+)
+def test_a_hidden_nodes_sign_draws_a_warning_unless_something_fixes_it(back, gain, is_mirrored):
+    functions, parameters = {"1 -> 2": "a*x", "2 -> 1": back}, {"a": "?", "b": gain}
+    network = {"edges": LOOP, "measured": ["1"], "excited": ["1"]}
+    found = assess(make(**network, functions=functions, parameters=parameters))
+    assert found.identifiable
+    assert any('the sign of node "2"' in warning for warning in found.warnings) == is_mirrored
+
+
 def test_a_kink_far_beyond_the_default_amplitude_is_reached():
     assert assess(make(experiment={}, edges=LOOP, dictionary=["x", "max(x - 50, 0)"])).identifiable
 

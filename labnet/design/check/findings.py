@@ -16,6 +16,7 @@ from labnet.model.network import Edge
 from labnet.structure.coverage import without_splines
 from labnet.structure.dictionaries import Reach, dependent_terms, generic_parameters
 from labnet.structure.identifiability import Confusion, RankTest
+from labnet.structure.mirrors import mirrored
 from labnet.structure.stages import HIGHEST_SOUND_ORDER, distances, edges_out, stages
 
 Finding = InputError | str  # a problem, or a warning
@@ -73,7 +74,14 @@ def network_findings(campaign: Campaign, test: SensitivityTest | None) -> Iterat
     if errors:
         return
     if test:
-        yield _sensitivity_finding(campaign, test)
+        yield (finding := _sensitivity_finding(campaign, test))
+        twins = mirrored(network, campaign.excited) if isinstance(finding, str) else ()
+        for nodes in islice(twins, _MOST):
+            yield (
+                f"No shot shows the sign of {_counted('node', nodes)}: the mirror image, with "
+                "other signs on the edges in and out, fits just as well, and the fit may give "
+                "either. Measure or drive one of them, or bound a parameter of such an edge."
+            )
         return
     confusions = list(islice(RankTest(network, reach).confusions(), _MOST))
     yield from map(_confusion_error, confusions)
