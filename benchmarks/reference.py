@@ -182,6 +182,14 @@ def leaking_chain(seed, nodes, *, noise=1e-3, **experiment):
     )
 
 
+def ring(seed, nodes):
+    """The leaking chain, with an edge from its last node back to its first."""
+    chain = leaking_chain(seed, nodes)
+    truth = {**chain.simulation.edges, f"{nodes} -> 1": _cubic(np.random.default_rng(seed))}
+    settings = {"network.edges": list(truth), "network.measured": [str(nodes)]}
+    return chain.with_settings(settings | {"simulation.edges": truth})
+
+
 def anywhere(campaign, count, size=1.0, seed=0):
     """Shots that excite every node."""
     rng, nodes = np.random.default_rng(seed), campaign.model.nodes

@@ -19,7 +19,15 @@ import numpy as np
 from jax import numpy as jnp
 from scipy.optimize import least_squares
 
-from benchmarks.reference import OdeModel, anywhere, fire, leaking_chain, run_design, true_values
+from benchmarks.reference import (
+    OdeModel,
+    anywhere,
+    fire,
+    leaking_chain,
+    ring,
+    run_design,
+    true_values,
+)
 from labnet.campaign import Campaign
 from labnet.identification.fit import fit
 from labnet.identification.likelihood.noise import WhiteNoise
@@ -159,6 +167,7 @@ def problems():
         return campaign, fire(campaign, anywhere(campaign, 200), seed=1)
 
     chains = {f"leaking{n}": lambda n=n: excited_everywhere(leaking_chain(1, n)) for n in (4, 6, 8)}
+    chains["ring6"] = lambda: excited_everywhere(ring(1, 6))
     return {name: partial(example, name) for name in ("diamond", "chain6")} | chains
 
 

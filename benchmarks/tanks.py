@@ -14,8 +14,11 @@ EXAMPLE = Path(__file__).parent.parent / "examples" / "cascaded-tanks.toml"
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds cascaded-tanks-{estimation,test}.csv")
-    folder = parser.parse_args().folder
-    campaign = Campaign.load(EXAMPLE)
+    parser.add_argument("--splines", action="store_true", help="with no terms and no rims")
+    options = parser.parse_args()
+    folder, campaign = options.folder, Campaign.load(EXAMPLE)
+    if options.splines:
+        campaign = Campaign(network={"edges": campaign.network.edges, "measured": ["lower"]})
     first, second = (
         read_table(folder / f"cascaded-tanks-{part}.csv", campaign).shots
         for part in ("estimation", "test")

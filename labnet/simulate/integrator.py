@@ -107,7 +107,7 @@ class Integrator:
         limits, seen = watch or (_NO_LIMITS, Watch(_NO_LIMITS[None], _NO_LIMITS.ravel()))
         request = Request(
             shots,
-            *unknowns,
+            *map(np.ascontiguousarray, unknowns),  # another layout would compile another kernel
             ends,
             tolerances,
             self.sizes,

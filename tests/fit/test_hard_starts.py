@@ -9,7 +9,7 @@ from scipy.optimize import curve_fit
 from benchmarks.reference import fire
 from labnet import Campaign, ShotPlan
 from labnet.identification.fit import fit
-from labnet.model.shot import Pulse, Shot, Trace
+from labnet.model.shot import HeldInput, Pulse, Shot, Trace
 
 
 def test_rates_a_million_apart_and_their_twin(case):
@@ -112,3 +112,14 @@ def test_a_simulation_that_blows_up_says_so():
     with pytest.warns(RuntimeWarning, match="blows up"):
         states = result.simulate({"a": 1.0}, [0.5, 2.0])["a"]
     assert states == pytest.approx([2.0, np.nan], rel=0.01, nan_ok=True)
+
+
+def test_a_minimum_beyond_a_valley_in_which_a_hidden_node_runs_away():
+    campaign = Campaign(network={"edges": ["a -> b", "b -> c"], "dictionary": ["x"]})
+    t, shots = 0.05 * np.arange(21), []
+    for index, x in enumerate(np.linspace(-1, 1, 12)):
+        # The input to b cancels half of its inflow, and then changes.
+        values = -x * t**2 / 2 - (0.5 + x) * np.maximum(t - 0.33, 0) ** 2 / 2
+        held = HeldInput(np.array([0, 0.33]), np.array([-x, 0.5]))
+        shots.append(Shot(index, {"a": Pulse(x)}, {"c": Trace(t, values)}, {"b": held}))
+    assert fit(campaign, shots).values == pytest.approx([2, -1], abs=1e-6)

@@ -3,7 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.noisy_rig import NoisyRig
 from benchmarks.reference import fire, true_states, true_values
+from labnet.campaign import Campaign
 from labnet.identification.fit import fit
 from labnet.model.shot import Pulse, ShotPlan
 
@@ -122,3 +124,16 @@ def test_selection_finds_the_true_terms(acquired, name, noise):
     assert ((result.values != 0) == (np.abs(truth) > 1e-9)).all()
     assert result.values == pytest.approx(truth, abs=1e-4)
     assert result.warnings == ()
+
+
+@pytest.mark.parametrize("kinds", [[], ["offset", "dose"]])
+@pytest.mark.parametrize("crosstalk", ["1 -> 3", "3 -> 2"])
+def test_an_edge_that_the_graph_lacks_is_named(crosstalk, kinds):
+    edges = {"1 -> 2": "-2*x + 1.25*x^2", "2 -> 3": "-x + 0.7*x^2"}
+    network = {"edges": list(edges), "dictionary": ["x", "x^2"], "measured": ["3"]}
+    real = Campaign(
+        network=network | {"edges": [*edges, crosstalk]},
+        simulation={"edges": edges | {crosstalk: "0.03*x"}},
+    )
+    result = fit(Campaign(network=network), NoisyRig(real, kinds, count=60).shots(0))
+    assert f'an edge "{crosstalk}" that the graph lacks' in result.warnings[0]

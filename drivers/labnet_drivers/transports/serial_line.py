@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from typing import TypeVar, cast
+from urllib.parse import parse_qs, urlsplit
 
 import serial
 from serial.tools import list_ports
@@ -174,6 +175,8 @@ class SerialLine:
         try:
             if scheme in ("socket", "rfc2217") and not re.search(r"//.+:\d+", self._address):
                 raise ValueError("it needs a host and a port")
+            if scheme == "spy" and "file" in parse_qs(urlsplit(self._address).query):
+                raise ValueError("an address may not name a file to write")
             if scheme == "socket":
                 port = cast(serial.Serial, _Socket())
                 port.port = self._address

@@ -18,8 +18,11 @@ def misfit_warning(
     residuals: Residuals, failed: Sequence[Check], blamed: Blame, *, imported: bool
 ) -> str:
     fit = residuals.fit
-    edge, by_edge, flaw, by_rig = blamed[:4]
+    edge, flaw, share = blamed.edge, blamed.flaw, blamed.share
     dictionary = f'add terms to the dictionary of "{edge}"'
+    gain = f"{share:.0%} of the squared residuals"
+    if fit.study.noise:  # which has swallowed most of them
+        gain = f"{blamed.gain:.0f} of the chi-square"
     again = " again" * bool(np.isfinite(fit.problem.rig.covariance.diagonal()).any())
     rig = f"run `labnet calibrate`{again} and use its calibration"
     if imported:
@@ -30,21 +33,27 @@ def misfit_warning(
             "Neither an edge nor the rig explains it, so the noise may be larger than is stated, "
             "or of a kind that labnet does not know."
         )
-    elif not fit.study.noise and max(by_edge, by_rig) < min(0.2, by_chance):
+    elif not fit.study.noise and share < min(0.2, by_chance):
         cause = (
             "Neither an edge nor the rig explains it, so the noise may be correlated, or the "
             "pulses may vary from shot to shot. With 8 shots or more, and without noise.shared, "
             "labnet allows for those."
         )
-    elif blamed.is_rig:
+    elif blamed.cause == "rig":
         cause = (
-            f"The likely cause is the rig (a leak, bias, offset or lag explains {by_rig:.0%}): "
-            f"{rig}. Failing that, {dictionary}."
+            f"The likely cause is the rig (a leak, bias, offset or lag explains {gain}): {rig}. "
+            f"Failing that, {dictionary}."
+        )
+    elif blamed.cause == "missing edge":
+        cause = (
+            f'The likely cause is an edge "{blamed.missing}" that the graph lacks, such as '
+            f"crosstalk (it explains {gain}): remove it from the rig, or add it to the graph. "
+            f"Failing that, {dictionary}."
         )
     else:
         cause = (
-            f'The likely cause is a dictionary that cannot describe the edge "{edge}" (other terms '
-            f"there explain {by_edge:.0%}): add terms to it. Failing that, {rig}."
+            f'The likely cause is a dictionary that cannot describe the edge "{edge}" (a spline '
+            f'there would remove about {gain}): add terms to it, or "spline". Failing that, {rig}.'
         )
     return (
         f"The model does not describe the data: {failed[0].detail}. {cause} The standard errors "
@@ -55,12 +64,12 @@ def misfit_warning(
 def noise_warnings(residuals: Residuals, at_rest: Sequence[Check]) -> Iterator[str]:
     """What is left to say of residuals that pass their checks."""
     if residuals.fit.outliers.any():
-        edge, by_edge, _, _, by_noise, *_ = blame(residuals.fit, with_outliers=True)
-        if by_noise < 1 and by_edge > 0.9 * (1 - by_noise):
+        cause, share, _, edge, _, _, by_noise, _ = blame(residuals.fit, with_outliers=True)
+        if cause == "edge" and by_noise < 1 and share > 0.9 * (1 - by_noise):
             yield (
                 "The model does not describe the outlying shots. The likely cause is a dictionary "
                 f'that cannot describe the edge "{edge}" where they reach (other terms there '
-                f"explain {by_edge:.0%}): add terms to it, or set experiment.limit if its tail "
+                f"explain {share:.0%}): add terms to it, or set experiment.limit if its tail "
                 "saturates. The standard errors cannot cover a wrong model."
             )
             return

@@ -46,6 +46,8 @@ def search(study: Study, given: Floats | None) -> list[Fit]:
     found.follow(starts.first_starts(found.approach, given, drawn), decisive)
     if study.interim or not found.fits:
         return found.ranked()
+    for start in starts.mirrored_starts(found.approach, found.ranked()[0]):
+        found.reach(start, found.approach.misfit(start.point))
     if (network.free & ~network.linear).any() and not _is_flawless(best := found.ranked()[0]):
         found.follow(starts.rescaled_starts(found.approach, best), True)
     for _ in range(len(starts.linear_loops(network)) - 1):

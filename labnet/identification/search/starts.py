@@ -22,6 +22,7 @@ _FACTORS = (1, 0.45, 2.2, 0.2, 5, 0.67, 1.5, 0.3, 3.3, 0.1, 10)
 _SIGN_CHANGES = (-1, -0.3, -3.3)
 _FEWEST_SAMPLES = 12
 _FEW_PARAMETERS = 3
+_RUNAWAY = 30  # natural sizes
 _MANY_CHANGES = 50  # of the input in a shot, which make every start dear
 _ALIKE = 0.1  # the relative difference within which two simple fits lead to the same place
 _BETTER, _PROMISING = 0.02, 1.0  # in the logarithm of the mean square
@@ -192,3 +193,29 @@ def linear_loops(network: Network) -> dict[str, int]:
         ):
             loops[edge.tail] = int(columns[0])
     return loops
+
+
+def mirrored_starts(approach: Approach, fit: Fit) -> Iterator[Start]:
+    """For a hidden node whose inflow has run away, as its outflow vanished: the other sign of both.
+
+    The minimum may lie beyond that valley's far end, where no descent can go.
+    """
+    network, scales = approach.problem.network, fit.parameters.scales
+    sizes = np.abs(fit.point.shared / scales.shared)[: network.size] * network.linear
+    for node in (node for node in network.nodes if node not in network.measured):
+        into, out = (
+            [
+                at
+                for edge in network.edges
+                if not edge.is_loop and getattr(edge, end) == node
+                for at in network.columns_of(edge)
+                if network.linear[at]
+            ]
+            for end in ("head", "tail")
+        )
+        if into and out and (excess := sizes[into].max()) > _RUNAWAY:
+            point = Unknowns(fit.point.shared.copy(), fit.point.own)
+            point.shared[into] /= -excess
+            point.shared[out] *= -excess
+            prior = weak_prior(approach.problem, scales, point.shared)
+            yield Start(approach.descend(point, prior, 6), scales)
