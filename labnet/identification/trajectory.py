@@ -68,7 +68,8 @@ def fit_trajectories(
         and _has_more_noise(fit, seek)
     ):
         fit = allow_for_noise(fit, seek=seek)
-        if fit.study.noise and fit.problem.network.splines and not interim:
+        is_new = fit.study.noise and not fits[0].study.noise
+        if is_new and fit.problem.network.splines and not interim:
             fit = allow_for_noise(refined(fit))
     if select and fit.solution.outcome.converged:
         fit, remarks = select_terms(fit)

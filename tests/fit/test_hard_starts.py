@@ -123,3 +123,9 @@ def test_a_minimum_beyond_a_valley_in_which_a_hidden_node_runs_away():
         held = HeldInput(np.array([0, 0.33]), np.array([-x, 0.5]))
         shots.append(Shot(index, {"a": Pulse(x)}, {"c": Trace(t, values)}, {"b": held}))
     assert fit(campaign, shots).values == pytest.approx([2, -1], abs=1e-6)
+
+
+def test_a_pulse_that_comes_at_an_unknown_time(case):
+    result = fit(*case("unknown-lag"))
+    assert result.lags[0]["a"].value == pytest.approx(1.2, abs=0.03)
+    assert result.values == pytest.approx([-2, 2, -0.2], rel=0.03)

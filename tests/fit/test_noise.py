@@ -160,3 +160,14 @@ def test_the_filter_whitens_as_a_cholesky_factor_does(seed):
         np.linalg.solve(np.linalg.cholesky(covariance), data.values)
     )
     assert noise.log_determinant(data) == pytest.approx(np.linalg.slogdet(covariance)[1])
+
+
+def test_a_decay_over_five_decades_with_noise_in_proportion(case):
+    assert fit(*case("proportional-noise")).values[0] == pytest.approx(-0.25, rel=0.015)
+
+
+def test_no_scatter_is_put_at_a_node_that_no_sensor_can_see():
+    cut = PATH.with_settings({"simulation.edges.'1 -> 2'": "0"})
+    shots = NoisyRig(cut, ["dose"], count=20).shots(0)
+    result = fit(cut, shots, noise_model=(), interim=True)
+    assert max(source.size for source in result.noise_model) < 2

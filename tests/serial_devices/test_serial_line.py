@@ -58,7 +58,10 @@ def test_stop_ends_an_open_that_blocks_and_the_port_is_released(context, monkeyp
     assert closed.wait(10)
 
 
-@pytest.mark.parametrize("address", ["", " ", "nonsense://x", "socket://127.0.0.1", "hwgrep://("])
+@pytest.mark.parametrize(
+    "address",
+    ["", " ", "nonsense://x", "socket://127.0.0.1", "hwgrep://(", "spy://loop://?file=log"],
+)
 def test_a_bad_address_is_bad_input(context, address):
     with pytest.raises(InputError, match="COM3"):
         SerialLine(context(address), 9600).open()

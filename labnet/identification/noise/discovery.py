@@ -181,7 +181,13 @@ class _Finder:
         chosen[rows[:: -(-len(rows) // min(most, _MOST_SHOTS + 2 * len(point.shared)))]] = True
         problem = problem.only(kept & problem.data.by_sample(chosen))
         problem.aim(0.01 * np.fmin(fit.noise.levels, self.study.scatter))
-        return Linearised(problem, point, prior, known, self.study.floors), allowed
+        linear = Linearised(problem, point, prior, known, self.study.floors)
+        # A node that the fitted edges cut off from every sensor can show nothing.
+        effects = linear.members(allowed).sum(axis=1) / fit.noise.levels.min() ** 2
+        return linear, [
+            source for source, effect in zip(allowed, effects, strict=True)
+            if source in needed or source.kind in OF_SAMPLES or effect * sources.largest(source, problem) > 1
+        ]  # fmt: skip
 
     def _moving(self, noise: Noise) -> list[Source]:
         return [s for s in noise.variances if not isinstance(self.stated(s), float)]

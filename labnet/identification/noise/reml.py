@@ -209,6 +209,7 @@ class Marginal:
         better = nnls(root, np.nan_to_num(target), maxiter=50 * len(now))[0] / unit
         # A source that the data needs badly falls by steps, so that no other must stand in for it.
         better = np.where(now * unit > 3, np.maximum(better, now / 30), better)
+        better = np.minimum(better, [sources.largest(s, self.linear.problem) for s in of_shots])
         return replace(
             noise,
             variances={**noise.variances, **dict(zip(of_shots, better.tolist(), strict=True))},

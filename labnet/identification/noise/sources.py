@@ -149,6 +149,16 @@ def columns_of(source: Source, problem: Problem) -> list[Imperfection]:
     return [] if source.kind in OF_SAMPLES else [Imperfection(_OWN_KINDS[source.kind], source.node)]
 
 
+def largest(source: Source, problem: Problem) -> float:
+    """The variance past which a source of a shot's own is no longer scatter about the plan."""
+    if source.kind in ("reset", "process"):
+        size = problem.integrator.sizes[:, problem.network.position[source.node]].max()
+        return float(size**2 / (problem.data.ends.max() if source.kind == "process" else 1))
+    if source.family == "timing":
+        return float(problem.data.ends.max() / 4) ** 2
+    return 0.25 if source.family == "dose" else np.inf
+
+
 def recorded_variances(problem: Problem) -> dict[Imperfection, Floats]:
     """By shot, what the timing that a computer recorded leaves uncertain of each pulse."""
     found: dict[Imperfection, Floats] = {}

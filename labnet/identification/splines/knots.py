@@ -15,6 +15,7 @@ _FIRST_STRETCHES = 8
 _CARRIED = 16  # times its known range: how far a hidden node's knots go, until a fit shows better
 _MARGIN = 0.04  # of the range seen, for it to shift in the next fit
 _POINTS = 2000
+_CLOSEST = 0.1  # of the median spacing: a node that hardly moves would draw knots to one point
 
 
 def first_knots(network: Network, ranges: Mapping[str, Range]) -> Network:
@@ -54,7 +55,7 @@ def placed(old: Spline, freedom: Floats, states: Floats, seen: Range, count: int
     share = by_states + 0.5 * (x - low) / (high - low) + 1.5 * by_bends
     knots = np.interp(np.linspace(0, share[-1], count + 1), share, x)
     # The roughness is in units of the spacing, which therefore must change gradually.
-    gaps = np.log(np.diff(knots))
+    gaps = np.log(np.maximum(gaps := np.diff(knots), _CLOSEST * np.median(gaps)))
     gaps = np.exp(np.convolve(np.pad(gaps, 1, mode="edge"), [0.25, 0.5, 0.25], "valid"))
     return Spline.on(
         tuple((low + (high - low) * np.append(0.0, np.cumsum(gaps)) / gaps.sum()).tolist())

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from labnet.identification.diagnostics.checks import is_adequate
+from labnet.identification.diagnostics.checks import Residuals, is_adequate
 from labnet.identification.estimation import Fit, estimate
+from labnet.identification.noise.discovery import allow_for_noise
+from labnet.identification.noise.signs import is_coloured
 from labnet.identification.search.approach import Approach
 from labnet.identification.search.scales import Sizes
 from labnet.identification.search.starts import first_starts
@@ -20,6 +22,7 @@ _LEAST_STRETCHES, _MOST_STRETCHES = 24, 80
 _STRETCHES_A_FREEDOM = 2.0  # with fewer, the knots and not the prior would set the smoothness
 _MOST_UNKNOWNS = 900  # in all the splines, past which each gets fewer
 _REFINEMENTS = 4
+_STUCK = 0.7
 _DRAWN_STARTS = 6
 _BETTER = 0.1  # in `Approach.misfit`
 
@@ -50,9 +53,13 @@ def refined(fit: Fit) -> Fit:
         edges = fit.problem.network.edges
         is_enough = all(counts[e.name] < 1.25 * len(e.spline.knots) for e in edges if e.spline)
         is_last = (is_enough and refinement > 0) or refinement == _REFINEMENTS - 1
-        fit = _on_new_knots(fit, counts, rough=not is_last) or fit
+        fit, before = _on_new_knots(fit, counts, rough=not is_last) or fit, fit
         if is_last:
             break
+        # What more knots hardly lower is noise, which they would otherwise go on to follow.
+        is_stuck = (fit.noise.levels > _STUCK * before.noise.levels).all()
+        if is_stuck and not (fit.study.noise or fit.study.section.shared):
+            fit = allow_for_noise(fit) if is_coloured(Residuals(fit)) else fit
     return fit
 
 
