@@ -155,6 +155,8 @@ class _Finder:
                 noise = self._with(linear, noise, [s for s in allowed if s.kind == "hum"])
                 marginal = self._grown(Marginal(linear, noise), allowed)
         marginal = self._pruned(marginal)
+        if (alike := marginal.alike(self._moving(marginal.noise))) != marginal.noise:
+            marginal = Marginal(marginal.linear, alike)
         optional = [s for s in marginal.noise.variances if self.stated(s) is None]
         if optional and max(marginal.strengths().values(), default=0) < _SURE:
             noise, worst = marginal.noise.without(optional), marginal.deviance + _WORTH

@@ -24,6 +24,7 @@ from labnet.model.parameters import Parameters, Unknowns
 from labnet.model.shot import Floats
 
 _FLAT = 1e10  # a prior variance, in units of the unknown's own error, that says nothing
+_DOUBT = 4.0  # standard errors of a variance, which are understated where it came out low
 _STEADY = 0.5  # in deviance
 
 
@@ -156,6 +157,25 @@ class Marginal:
         members = self.linear.members(list(found)) * np.array(list(found.values()))[:, None]
         spread = solve(members @ self._moments[2] @ members.T / 2, np.eye(len(found)), 1e-10)
         return dict(zip(found, np.abs(spread.diagonal()) ** -0.5, strict=True))
+
+    def alike(self, moving: list[Source]) -> Noise:
+        """With each actuator's scatter raised to the typical one, as far as the data allows.
+
+        Among many that act alike, chance sets some to 0, and shots then seem exact that are not.
+        """
+        variances, own = dict(self.noise.variances), [s for s in moving if s.kind not in OF_SAMPLES]
+        groups = [[s for s in own if s.kind == kind] for kind in ("dose", "level")]
+        if not (groups := [group for group in groups if len(group) > 2]):
+            return self.noise
+        members = self.linear.members(own)
+        spread = solve(members @ self._moments[2] @ members.T / 2, np.eye(len(own)), 1e-10)
+        errors = dict(zip(own, np.sqrt(np.abs(spread.diagonal())).tolist(), strict=True))
+        for group in groups:
+            typical = float(np.median([variances[s] for s in group]))
+            for source in group:
+                variance = variances[source]
+                variances[source] = max(variance, min(typical, variance + _DOUBT * errors[source]))
+        return replace(self.noise, variances=variances)
 
     def costs(self) -> dict[str, float]:
         """By kind, the typical factor by which the network's errors would fall without it."""

@@ -48,7 +48,10 @@ def influence_of(
         hat, gradient = grams[:, :-1, :-1] @ local, grams[:, :-1, -1]
         sign = np.where(inside, _HELD_OUT, -1.0)
         others = np.eye(len(columns)) - sign[:, None, None] * hat
-        pull = np.linalg.solve(others, gradient[..., None])[..., 0]
+        try:
+            pull = np.linalg.solve(others, gradient[..., None])[..., 0]
+        except np.linalg.LinAlgError:  # a shot that blows up drowns the identity in rounding
+            pull = (np.linalg.pinv(np.nan_to_num(others)) @ gradient[..., None])[..., 0]
         moved = np.vecdot(gradient @ local, pull)
         deleted[block.rows] = grams[:, -1, -1] + sign * moved
         deleted[block.rows][blown] = np.inf
