@@ -1,4 +1,4 @@
-"""Published problems, each written as its real model and fitted from no guess; and an oscillator."""
+"""Published problems, each as its real model and from no guess; and a forced oscillator."""
 
 import argparse
 import time
@@ -79,11 +79,22 @@ def duffing(seed, samples=3000):
     (linear, cubic), (damping,), latency = DUFFING.values()
     times, forces = interval * np.arange(samples), rng.normal(0, 0.15, samples)
     state, readings = rng.uniform(-0.5, 0.5, 2), []
+
+    def rate(_, state, force):
+        x, v = state
+        return v, linear * x + cubic * x**3 + damping * v + force
+
     for force in forces:
         path = solve_ivp(
-            lambda _, s, force=force: [s[1], linear * s[0] + cubic * s[0] ** 3 + damping * s[1] + force],
-            (0, interval), state, "DOP853", t_eval=[latency, interval], rtol=1e-9, atol=1e-11,
-        ).y  # fmt: skip
+            rate,
+            (0, interval),
+            state,
+            "DOP853",
+            t_eval=[latency, interval],
+            args=(force,),
+            rtol=1e-9,
+            atol=1e-11,
+        ).y
         readings.append(path[0, 0])
         state = path[:, 1]
     trace = Trace(times, readings + rng.normal(0, 0.01, samples))

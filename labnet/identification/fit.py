@@ -1,14 +1,15 @@
 """The way into identification: shots in, a result out."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import get_args
 
 import numpy as np
 
 from labnet.campaign import Calibration, Campaign
-from labnet.errors import InputError, did_you_mean
+from labnet.errors import FitError, InputError, did_you_mean
 from labnet.identification.derivative.method import fit_derivatives
 from labnet.identification.noise_source import NoiseSource
 from labnet.identification.result import Method, Result
@@ -48,7 +49,7 @@ def fit(
     if method == "derivative":
         result = fit_derivatives(campaign, shots, calibration=calibration)
     else:
-        with np.errstate(all="ignore"):  # trial points blow up, and are judged by their cost
+        with _trying():
             result = fit_trajectories(
                 campaign,
                 shots,
@@ -63,6 +64,19 @@ def fit(
     caveats = calibration.caveats() if calibration and not interim else []
     warnings = tuple(dict.fromkeys([*result.warnings, *caveats]))
     return replace(result, warnings=warnings, seconds=time.perf_counter() - began)
+
+
+@contextmanager
+def _trying() -> Iterator[None]:
+    """Trial points blow up, and are judged by their cost."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except np.linalg.LinAlgError as error:
+        raise FitError(
+            f"The fit broke down in its arithmetic ({error}), as when the model blows up. Set "
+            "experiment.limit, or use a shorter horizon or fewer terms."
+        ) from error
 
 
 def _require_known_nodes(campaign: Campaign, shots: Sequence[Shot]) -> None:

@@ -107,7 +107,8 @@ class Integrator:
         limits, seen = watch or (_NO_LIMITS, Watch(_NO_LIMITS[None], _NO_LIMITS.ravel()))
         request = Request(
             shots,
-            *map(np.ascontiguousarray, unknowns),  # another layout would compile another kernel
+            unknowns.shared,
+            np.ascontiguousarray(unknowns.own),  # another layout would compile another kernel
             ends,
             tolerances,
             self.sizes,

@@ -7,7 +7,7 @@ from benchmarks.noisy_rig import NoisyRig
 from benchmarks.reference import fire, true_states, true_values
 from labnet.campaign import Campaign
 from labnet.identification.fit import fit
-from labnet.model.shot import Pulse, ShotPlan
+from labnet.model.shot import Pulse, Shot, ShotPlan, Trace
 
 
 def altered(shot, change):
@@ -137,3 +137,24 @@ def test_an_edge_that_the_graph_lacks_is_named(crosstalk, kinds):
     )
     result = fit(Campaign(network=network), NoisyRig(real, kinds, count=60).shots(0))
     assert f'an edge "{crosstalk}" that the graph lacks' in result.warnings[0]
+
+
+def test_a_hidden_node_whose_sign_cannot_be_seen_is_named():
+    # The tanh fixes the scale of b, which is neither driven nor measured, but not its sign.
+    network = {
+        "edges": ["a -> b", "b -> c"],
+        "dictionary": ["x"],
+        "dictionaries": {"b -> c": ["tanh(x)"]},
+    }
+    times, rng = np.linspace(0.1, 2, 20), np.random.default_rng(0)
+    shots = [
+        Shot(
+            n,
+            {"a": Pulse(x)},
+            {"c": Trace(times, np.log(np.cosh(x * times)) / x + rng.normal(0, 1e-3, 20))},
+        )
+        for n, x in enumerate([-1.0, 0.5, 2.0])
+    ]
+    assert "No shot shows the sign of node b" in " ".join(
+        fit(Campaign(network=network), shots).warnings
+    )

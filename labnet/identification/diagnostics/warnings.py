@@ -1,6 +1,7 @@
 """What the user must be told about a fit, in plain words."""
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from labnet.identification.estimation import Fit
 from labnet.identification.fitted import Check, FittedModel
 from labnet.identification.screening.exclusions import Reason
 from labnet.identification.solver.levenberg_marquardt import Outcome
+from labnet.model.waveform import Change
+from labnet.structure.mirrors import mirrored
 
 
 def misfit_warning(
@@ -155,6 +158,15 @@ def unknown_warnings(fit: Fit, rivals: Sequence[Fit], result: FittedModel) -> It
         yield (
             f"The data does not determine {keys}: other unknowns can undo any change there. Give "
             'a number in place of one "?" under [calibration].'
+        )
+    nodes, schedule = result.network.nodes, fit.problem.integrator.schedule
+    driven = [nodes[at] for at in np.unique(schedule.nodes[schedule.kinds != Change.UNKNOWN])]
+    is_hidden = {*driven, *result.network.measured} != set(nodes) and not fit.undetermined.any()
+    for twins in islice(mirrored(result.network, driven), 3) if is_hidden else ():
+        yield (
+            f"No shot shows the sign of node {listed(twins)}: the mirror image, with other signs "
+            "on the edges in and out, fits just as well. Measure or drive it, or bound a parameter "
+            "of such an edge."
         )
     if vague := list(_vague_terms(result)):
         yield (

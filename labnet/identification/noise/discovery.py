@@ -187,9 +187,12 @@ class _Finder:
         # A node that the fitted edges cut off from every sensor can show nothing.
         effects = linear.members(allowed).sum(axis=1) / fit.noise.levels.min() ** 2
         return linear, [
-            source for source, effect in zip(allowed, effects, strict=True)
-            if source in needed or source.kind in OF_SAMPLES or effect * sources.largest(source, problem) > 1
-        ]  # fmt: skip
+            source
+            for source, effect in zip(allowed, effects, strict=True)
+            if source in needed
+            or source.kind in OF_SAMPLES
+            or effect * sources.largest(source, problem) > 1
+        ]
 
     def _moving(self, noise: Noise) -> list[Source]:
         return [s for s in noise.variances if not isinstance(self.stated(s), float)]
