@@ -43,6 +43,7 @@ def fit(
         raise InputError(f'There is no method "{method}". {did_you_mean(method, get_args(Method))}')
     if select and method == "derivative":
         raise InputError("Term selection needs the trajectory method. Leave out one of the two.")
+    references = [shot for shot in shots if shot.kind == "reference"]
     shots = [shot for shot in shots if shot.kind == "design"]
     _require_known_nodes(campaign, shots)
     calibration = calibration or Calibration.typed_in(campaign)
@@ -53,6 +54,7 @@ def fit(
             result = fit_trajectories(
                 campaign,
                 shots,
+                references=references,
                 calibration=calibration,
                 select=select,
                 start=start,

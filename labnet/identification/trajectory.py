@@ -15,6 +15,7 @@ from labnet.errors import FitError
 from labnet.identification.diagnostics import warnings
 from labnet.identification.diagnostics.blame import blame
 from labnet.identification.diagnostics.checks import Residuals
+from labnet.identification.diagnostics.repeats import repeats_check
 from labnet.identification.estimation import Fit, estimate
 from labnet.identification.noise.account import noise_sources
 from labnet.identification.noise.discovery import allow_for_noise, declared, under
@@ -41,6 +42,7 @@ def fit_trajectories(
     campaign: Campaign,
     shots: Sequence[Shot],
     *,
+    references: Sequence[Shot],
     calibration: Calibration | None,
     select: bool,
     start: Floats | None,
@@ -88,6 +90,7 @@ def fit_trajectories(
     residuals = Residuals(fit)
     blamed = cache(partial(blame, fit))
     checks = residuals.checks() + ([blamed().check()] if fit.study.noise else [])
+    checks += repeats_check(fit, references)
     at_rest = residuals.checks_at_rest(calibration.noise() if calibration else {})
     failed = [check for check in checks if check.outcome == "failed"]
     result = _result(fit, residuals.covariance(misfit=bool(failed)))

@@ -173,3 +173,24 @@ def test_no_scatter_is_put_at_a_node_that_no_sensor_can_see():
     shots = NoisyRig(cut, ["dose"], count=20).shots(0)
     result = fit(cut, shots, noise_model=(), interim=True)
     assert max(source.size for source in result.noise_model) < 2
+
+
+@pytest.mark.parametrize("is_noise", [True, False])
+def test_reference_shots_tell_scatter_from_a_misfit_that_looks_like_it(is_noise):
+    times, rng, shots = np.linspace(0.1, 1, 20), np.random.default_rng(0), []
+    for index, area in enumerate([*rng.uniform(0.2, 1, 40), *[0.8] * 6]):
+        # This misfit is a function of the pulse, but too rough for any terms to follow.
+        error = rng.normal() if is_noise else 2**0.5 * np.sin(1e4 * area)
+        trace = Trace(times, area * (1 + 0.01 * error) * times + rng.normal(0, 1e-4, 20))
+        shots.append(
+            Shot(
+                index,
+                {"a": Pulse(area)},
+                {"b": trace},
+                kind="design" if index < 40 else "reference",
+            )
+        )
+    result = fit(LINE, shots)
+    outcomes = {check.name: check.outcome for check in result.checks}
+    assert outcomes["scatter of the reference shots"] == ("passed" if is_noise else "failed")
+    assert ("their scatter is a misfit" in " ".join(result.warnings)) != is_noise

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 from labnet.identification.estimation import Fit
 from labnet.identification.fitted import Check
 from labnet.identification.likelihood.survey import NoiseLevel
-from labnet.identification.noise.sources import stated
+from labnet.identification.noise.sources import Source, stated
 from labnet.identification.screening.outliers import LEAST_SHOTS
 from labnet.identification.solver.influence import sandwich
 from labnet.identification.splines.smoothing import SmoothPrior
@@ -152,6 +152,11 @@ class Residuals:
         if level is None:
             return Check(name, "skipped", "there are too few samples to tell noise from signal")
         residual = self.fit.noise.levels[sensor]
+        if noise := self.fit.study.noise:  # of which only the sensor's own shows at rest
+            node = self.fit.problem.data.sensors[sensor]
+            residual = (
+                sum(noise.variances.get(Source(k, node), 0) for k in ("white", "correlated")) ** 0.5
+            )
         sigma = max(level.sigma, self.fit.study.surveys[sensor].quantum / np.sqrt(12))
         failed = residual > sigma * max(1.2, np.exp(_SIGMAS * level.uncertainty))
         detail = (

@@ -9,6 +9,7 @@ from labnet.campaign.calibration_values import key_of
 from labnet.errors import listed
 from labnet.identification.diagnostics.blame import Blame, blame
 from labnet.identification.diagnostics.checks import Residuals
+from labnet.identification.diagnostics.repeats import REPEATS
 from labnet.identification.estimation import Fit
 from labnet.identification.fitted import Check, FittedModel
 from labnet.identification.screening.exclusions import Reason
@@ -31,7 +32,12 @@ def misfit_warning(
     if imported:
         rig = f'let the fit find it, with {key_of(flaw)} = "?" under [calibration]'
     by_chance = 60 * residuals.serial_factor / len(fit.problem.data)
-    if fit.study.noise and blamed.check().outcome == "passed":
+    if fit.study.noise and blamed.check().outcome == "passed" and failed[0].name == REPEATS:
+        cause = (
+            "So their scatter is a misfit, though no one edge explains it. Look for a node that "
+            "the graph lacks, or an edge that depends on a second node."
+        )
+    elif fit.study.noise and blamed.check().outcome == "passed":
         cause = (
             "Neither an edge nor the rig explains it, so the noise may be larger than is stated, "
             "or of a kind that labnet does not know."
@@ -76,7 +82,7 @@ def noise_warnings(residuals: Residuals, at_rest: Sequence[Check]) -> Iterator[s
                 "saturates. The standard errors cannot cover a wrong model."
             )
             return
-    for check in at_rest if not residuals.fit.study.noise else ():
+    for check in at_rest:
         if check.outcome == "failed":
             yield (
                 f"The shots are noisier than the rig at rest: {check.detail}. The errors allow "
