@@ -105,7 +105,7 @@ class Match:
         text = ""
         for term, value in self.terms.items():
             is_sum = parse(term, self.parameters).formula.operation in ("add", "subtract")
-            factor = _replaced(f"({term})" if is_sum else term, numbers)
+            factor = _replaced(f"({term})" if is_sum and " " in term else term, numbers)
             text += f" {'-' if value < 0 else '+'} {abs(value):.4g}*{factor}"
         return text[1].strip("+") + text[3:]
 
