@@ -5,6 +5,7 @@ residuals call for, sizes them, and drops those that explain too little. The fit
 under that noise. It ends when a pass changes nothing that matters.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -130,30 +131,16 @@ class _Finder:
             Source("white", node): v for node, v in zip(data.sensors, whites.tolist(), strict=True)
         }
         linear, allowed = self._linearised(fit, noise, known)
+        noise = replace(noise, variances=first | dict(noise.variances))
         start = Marginal(
-            linear,
-            self._with(
-                linear,
-                replace(noise, variances=first | dict(noise.variances)),
-                [s for s in allowed if self.stated(s) is True],
-            ),
+            linear, self._with(linear, noise, [s for s in allowed if self.stated(s) is True])
         )
         marginal = self._grown(start, allowed)
-
-        hum = self.stated(Source("hum", data.sensors[0]))
-        if hum is not False and len(noise.frequencies) < _MOST_LINES:
-            residuals = marginal.residuals(drawn=False)[:, None]
-            replace(marginal.samples, correlated=0 * whites).whiten(
-                linear.problem.data, slice(None), residuals
-            )
-            line, chance = strongest_line(linear.problem.data, residuals[:, 0], noise.frequencies)
-            if line and (chance < _CHANCE or (hum and not noise.frequencies)):
-                noise = declared(
-                    self.study, replace(marginal.noise, frequencies=(*noise.frequencies, line))
-                )
-                linear, allowed = self._linearised(fit, noise, known)
-                noise = self._with(linear, noise, [s for s in allowed if s.kind == "hum"])
-                marginal = self._grown(Marginal(linear, noise), allowed)
+        if line := self._new_hum(marginal):
+            noise = replace(marginal.noise, frequencies=(*noise.frequencies, line))
+            linear, allowed = self._linearised(fit, noise := declared(self.study, noise), known)
+            noise = self._with(linear, noise, [s for s in allowed if s.kind == "hum"])
+            marginal = self._grown(Marginal(linear, noise), allowed)
         marginal = self._pruned(marginal)
         if (alike := marginal.alike(self._moving(marginal.noise))) != marginal.noise:
             marginal = Marginal(marginal.linear, alike)
@@ -163,6 +150,18 @@ class _Finder:
             plain = maximise(Marginal(linear, noise), self._moving(noise), 3, goal=worst)
             marginal = plain if plain.deviance < worst else marginal
         return marginal, start.deviance - marginal.deviance
+
+    def _new_hum(self, marginal: Marginal) -> float:
+        """The frequency of a line that the noise lacks, or 0."""
+        data, known = marginal.linear.problem.data, marginal.noise.frequencies
+        given = self.stated(Source("hum", data.sensors[0]))
+        if given is False or len(known) >= _MOST_LINES:
+            return 0.0
+        # The slow noise may have grown to hide the line, so it is not filtered out.
+        residuals = marginal.residuals(drawn=False)[:, None]
+        replace(marginal.samples, correlated=np.zeros(1)).whiten(data, slice(None), residuals)
+        line, chance = strongest_line(data, residuals[:, 0], known)
+        return line if chance < _CHANCE or (given and not known) else 0.0
 
     def _linearised(self, fit: Fit, noise: Noise, known: Known) -> tuple[Linearised, list[Source]]:
         possible = self.possible + _hums(self.study, len(noise.frequencies))
@@ -174,13 +173,12 @@ class _Finder:
         )
         kept, width = fit.exclusions.kept(), len(point.shared) + point.own.shape[1]
         rows = np.flatnonzero(problem.data.by_trace(kept).any(axis=1))
-        most = np.clip(
-            _MOST_ELEMENTS * len(rows) // (width * kept.sum()),
-            2 * LEAST_SHOTS + len(point.shared),
-            None,
+        most = max(
+            _MOST_ELEMENTS * len(rows) // (width * kept.sum()), 2 * LEAST_SHOTS + len(point.shared)
         )
+        most = min(most, _MOST_SHOTS + 2 * len(point.shared))
         chosen = np.zeros((len(problem.kinds), 1), dtype=bool)
-        chosen[rows[:: -(-len(rows) // min(most, _MOST_SHOTS + 2 * len(point.shared)))]] = True
+        chosen[rows[:: math.ceil(len(rows) / most)]] = True
         problem = problem.only(kept & problem.data.by_sample(chosen))
         problem.aim(0.01 * np.fmin(fit.noise.levels, self.study.scatter))
         linear = Linearised(problem, point, prior, known, self.study.floors)
@@ -233,10 +231,8 @@ class _Finder:
                     trial = self._with(linear, noise, group)
                     moving = [s for s in self._moving(trial) if s.node == group[0].node]
                     trial, deviance = step_samples(linear, trial, residuals, moving, 6)
-                    if (
-                        deviance
-                        < step_samples(linear, noise, residuals, moving, 0)[1] - _WORTH_EACH
-                    ):
+                    without = step_samples(linear, noise, residuals, moving, steps=0)[1]
+                    if deviance < without - _WORTH_EACH:
                         noise, added = trial, added + group
                 if not added:
                     break
