@@ -32,9 +32,8 @@ def study(label, campaigns, *, alike=True):
         bounds.append(covariance.diagonal().mean())
         pulls += list(error / np.sqrt(result.covariance.diagonal()))
         from_truth = fit(campaign, shots, start=truth, interim=True)
-        false_minima += not result.converged or any(
-            noise > 1.002 * from_truth.noise[node] for node, noise in result.noise.items()
-        )
+        apart = np.abs(result.values - from_truth.values) / np.sqrt(covariance.diagonal())
+        false_minima += not result.converged or apart.max() > 1
         warned += bool(result.warnings)
     errors, bounds = np.array(errors), np.array(bounds)
     # Networks whose bounds differ a hundredfold each count alike.
