@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labnet.identification.likelihood.noise import NoiseModel, WhiteNoise
+from labnet.identification.likelihood.noise import NoiseModel, WhiteNoise, overstatement
 from labnet.identification.likelihood.observations import Observations
 from labnet.identification.likelihood.problem import Problem
 from labnet.identification.screening import rails, spikes
@@ -67,7 +67,8 @@ class Fit:
     @property
     def resolution(self) -> Floats:
         """By sensor, the noise below which the residuals are the arithmetic's own error."""
-        return np.maximum(_EXACT * self.study.floors, 3 * self.integration_error)
+        error = np.nan_to_num(self.integration_error, posinf=0)  # a failure excuses no misfit
+        return np.maximum(_EXACT * self.study.floors, 3 * error)
 
 
 def estimate(
@@ -102,8 +103,9 @@ def estimate(
             # The splines' smoothness settles first, as its rounds need no look at each sample.
             hessian, gradient, _ = solution.equations.reduced()
             taken = np.vdot(covariance, hessian - parameters.precision) + problem.has_own.sum()
+            excess = overstatement(noise, problem.data, solution.equations.residuals)
             parameters, is_moving = parameters.updated(
-                hessian, gradient, point.shared, lessons < _LESSONS
+                hessian, gradient, point.shared, excess, lessons < _LESSONS
             )
             if is_moving:
                 lessons += 1
@@ -150,7 +152,7 @@ def estimate(
 
 
 def _precision(study: Study, noise: NoiseModel, data: Observations, polish: bool) -> _Precision:
-    if study.interim or study.rough:
+    if study.interim:
         return _Precision(Tolerance(1e-2, 1.0, 1.0, _NEAR if study.noise else 300), 0.1, 0.05)
     if study.noise and not polish:
         return _Precision(Tolerance(1e-3, 0.2, 0.3, _NEAR), 0.01, 0.01)
@@ -163,12 +165,6 @@ def _precision(study: Study, noise: NoiseModel, data: Observations, polish: bool
     return _Precision(Tolerance(gain, 2 * integration**0.5, 0.1 * slack), integration, change)
 
 
-def _past_limits(study: Study, point: Unknowns) -> Mask:
-    """Once the model takes any node past its limit, nothing measured later can be trusted."""
-    exits = study.problem.watch(point, study.limits).exits
-    return ~study.problem.data.until(exits) & bool(study.limits)
-
-
 def _least_noise(study: Study) -> Floats:
     return np.array([max(each.quantum / 2, _EXACT * each.floor) for each in study.surveys])
 
@@ -176,7 +172,7 @@ def _least_noise(study: Study) -> Floats:
 def _first_look(study: Study, point: Unknowns) -> tuple[NoiseModel, Exclusions]:
     """The noise and the exclusions at the start, by medians that no outlier can move."""
     whole = study.problem
-    exclusions = study.exclusions.setting(Reason.LIMIT, _past_limits(study, point))
+    exclusions = study.exclusions.setting(Reason.LIMIT, study.past_limits(point))
     problem = whole.only(kept := exclusions.kept())
     data, residuals = problem.data, problem.residuals(point)
     misfits = np.where(data.counts > 0, data.means(residuals**2), np.inf)
@@ -184,11 +180,11 @@ def _first_look(study: Study, point: Unknowns) -> tuple[NoiseModel, Exclusions]:
     typical = np.take_along_axis(np.sort(misfits, axis=0), middle, 0)[0]
     chi_squares = data.by_trace(residuals**2) @ (1 / np.fmax(typical, (_EXACT * study.floors) ** 2))
     outliers = outliers_among(chi_squares, data.counts.sum(axis=1) * study.has_peers, whole.kinds)
-    outliers = outliers & (not study.rough and not study.noise) | ~np.isfinite(chi_squares)
+    outliers = outliers & (not study.noise) | ~np.isfinite(chi_squares)
     exclusions = exclusions.setting(Reason.OUTLIER, whole.data.by_sample(outliers[:, None]))
 
     data, residuals = data.only(inside := exclusions.kept()[kept]), residuals[inside]
-    if len(data) and not (study.interim or study.rough):
+    if len(data) and not study.interim:
         suspects = exclusions.having(Reason.SPIKE)
         suspects[exclusions.kept()] = found = spikes.suspects(data, residuals, _least_noise(study))
         exclusions = exclusions.setting(Reason.SPIKE, suspects)
@@ -202,11 +198,7 @@ def _review(fit: Fit, noise: NoiseModel) -> Exclusions:
     """What to leave out, in the light of this fit and of the noise that it shows."""
     study, whole, exclusions = fit.study, fit.study.problem, fit.exclusions
     if study.limits:
-        exclusions = exclusions.setting(Reason.LIMIT, _past_limits(study, fit.point))
-    if study.rough:  # its misfit is still the model's, and no sample is to blame for that
-        return exclusions.setting(
-            Reason.OUTLIER, ~np.isfinite(whole.data.by_sample(fit.influence.deleted[:, None]))
-        )
+        exclusions = exclusions.setting(Reason.LIMIT, study.past_limits(fit.point))
     doubted = exclusions.kept(despite=Reason.SPIKE | Reason.RAIL | Reason.OUTLIER)
     problem = whole.only(doubted)
     same = np.array_equal(doubted, fit.exclusions.kept())

@@ -18,6 +18,7 @@ from labnet.identification.screening.outliers import having_peers
 from labnet.identification.search.scales import Sizes
 from labnet.model.imperfections import Prior
 from labnet.model.limit import Limit
+from labnet.model.parameters import Unknowns
 from labnet.model.shot import Floats, Mask, Pulse, Shot
 
 _FEW_SAMPLES = 20
@@ -34,7 +35,6 @@ class Study:
     # For an interim fit, how far each node will be driven. That keeps the values plausible there,
     # though the first shots are tiny.
     planned: Mapping[str, float] | None = None
-    rough: bool = False  # whether its fits are only steps on the way to another
     noise: Noise | None = None  # if the problem allows for more than white noise
 
     @classmethod
@@ -95,6 +95,11 @@ class Study:
     @cached_property
     def has_peers(self) -> Mask:
         return having_peers(self.problem.data.shots)
+
+    def past_limits(self, point: Unknowns) -> Mask:
+        """Once the model takes any node past its limit, nothing measured later can be trusted."""
+        exits = self.problem.watch(point, self.limits).exits
+        return ~self.problem.data.until(exits) & bool(self.limits)
 
 
 def _guessed_rig(problem: Problem) -> Prior:

@@ -60,7 +60,12 @@ class Parameters:
         )
 
     def updated(
-        self, hessian: Floats, gradient: Floats, values: Floats, may_change: bool
+        self,
+        hessian: Floats,
+        gradient: Floats,
+        values: Floats,
+        overstatement: float,
+        may_change: bool = True,
     ) -> tuple["Parameters", bool]:
         """A prior that learns its own strength does so here, from the normal equations with it.
 

@@ -55,6 +55,7 @@ class Integrator:
         self.least_steps = 1
         self._workspace = lru_cache(maxsize=8)(workspace)
         self.status = np.zeros(shots, dtype=np.intp)  # of the last integration
+        self.steps = np.zeros(shots, dtype=np.intp)  # likewise
 
     @cached_property
     def groups(self) -> list[Group]:
@@ -93,12 +94,14 @@ class Integrator:
         rate_columns: Indices | None = None,
         schedule: Schedule | None = None,
         tighter: float = 1.0,
+        most_steps: int = 0,
         watch: tuple[Floats, Watch] | None = None,
     ) -> None:
         """Write a row of `output` for each reading of the group's shots that end after -inf.
 
         The last column takes the state, which is NaN from a failure on; `status` then says why.
         If there are more columns, the first take the sensitivities to `columns`.
+        A shot also fails once it has taken `most_steps`, unless that is 0.
         """
         shots = group.first + (ends[group.first : group.stop] > -np.inf).nonzero()[0]
         if not len(shots):
@@ -113,11 +116,12 @@ class Integrator:
             tolerances,
             self.sizes,
             self.least_steps,
+            most_steps,
             limits,
             int(readings.bounds[group.first * len(readings.nodes)]),
             np.full(len(readings.nodes), -1) if rate_columns is None else rate_columns,
         )
-        answer = Answer(output, self.status, *seen)
+        answer = Answer(output, self.status, self.steps, *seen)
         for name in (self._explicit_method(group, tolerances), "stiff"):
             program = self._compiled(
                 group, readings.nodes, output.shape[1] > 1, name == "stiff"

@@ -14,7 +14,6 @@ from labnet.identification.estimation import Fit
 from labnet.identification.fitted import Check, FittedModel
 from labnet.identification.screening.exclusions import Reason
 from labnet.identification.solver.levenberg_marquardt import Outcome
-from labnet.model.waveform import Change
 from labnet.structure.mirrors import mirrored
 
 
@@ -165,8 +164,7 @@ def unknown_warnings(fit: Fit, rivals: Sequence[Fit], result: FittedModel) -> It
             f"The data does not determine {keys}: other unknowns can undo any change there. Give "
             'a number in place of one "?" under [calibration].'
         )
-    nodes, schedule = result.network.nodes, fit.problem.integrator.schedule
-    driven = [nodes[at] for at in np.unique(schedule.nodes[schedule.kinds != Change.UNKNOWN])]
+    nodes, driven = result.network.nodes, fit.problem.driven
     is_hidden = {*driven, *result.network.measured} != set(nodes) and not fit.undetermined.any()
     for twins in islice(mirrored(result.network, driven), 3) if is_hidden else ():
         yield (

@@ -9,6 +9,10 @@ from labnet.identification.likelihood.kalman import innovations
 from labnet.identification.likelihood.observations import Observations
 from labnet.model.shot import Floats
 
+_MOST_ALIKE = (
+    100.0  # samples: a misfit so smooth is no autoregression, and more knots would cure it
+)
+
 
 class NoiseModel(Protocol):
     @property
@@ -91,3 +95,15 @@ class SensorNoise:
             np.empty(matrix.shape[1]),
         )  # fmt: skip
         return spreads
+
+
+def overstatement(noise: NoiseModel, data: Observations, residuals: Floats) -> float:
+    """By how much the chi-square overstates the evidence, where neighbouring residuals are alike.
+
+    They are taken as a first-order autoregression, of which so many samples count as one.
+    """
+    whitened = residuals[:, None].copy()
+    noise.whiten(data, slice(None), whitened)
+    products = whitened[:, 0] * np.roll(whitened[:, 0], 1) * (data.ranks() > 0)
+    correlation = max(products.sum() / (np.sum(whitened**2) + 1e-300), 0.0)
+    return float(min((1 + correlation) / (1 - correlation), _MOST_ALIKE))

@@ -19,13 +19,16 @@ from labnet.model.limit import Limit
 from labnet.model.network import Network
 from labnet.model.parameters import Parameters, Unknowns
 from labnet.model.shot import Floats, Indices, Mask, Range, Shot
-from labnet.model.waveform import Schedule, excited_nodes
+from labnet.model.waveform import Change, Schedule, excited_nodes
 from labnet.simulate.dynamics import Dynamics
 from labnet.simulate.integrator import Group, Integrator
 from labnet.simulate.kernel.workspace import Readings
 
 _BLOCK_ELEMENTS = 1 << 17  # of the Jacobian at a time, which then stays in the processor's cache
 _MOST_ELEMENTS = 1 << 24  # to keep eight long shots together
+# A wild trial point can take thousands of times as long to integrate, only to be rejected. One that
+# needs so many times the steps of the last is rejected unseen, and a shorter move is tried.
+_DEARER, _SPARE_STEPS = 8, 200
 _LAG_STEP = 3e-3  # of the time between two samples
 
 
@@ -95,6 +98,13 @@ class Problem:
         return self.integrator.dynamics.own
 
     @cached_property
+    def driven(self) -> list[str]:
+        """The nodes that some shot gives a known state or input."""
+        schedule = self.integrator.schedule
+        known = np.unique(schedule.nodes[schedule.kinds != Change.UNKNOWN])
+        return [self.network.nodes[at] for at in known]
+
+    @cached_property
     def sensors(self) -> Sensors:
         return Sensors(self.data.sensors, self.integrator.dynamics.column_of)
 
@@ -143,9 +153,16 @@ class Problem:
         return np.subtract(self.data.values, predicted, out=predicted)
 
     def blocks(
-        self, point: Unknowns, noise: NoiseModel, residuals: Floats | None = None
+        self,
+        point: Unknowns,
+        noise: NoiseModel,
+        residuals: Floats | None = None,
+        most_steps: int = 0,
     ) -> Iterator[Block]:
-        """The whitened Jacobian and residuals, in parts. The raw residuals go to `residuals`."""
+        """The whitened Jacobian and residuals, in parts. The raw residuals go to `residuals`.
+
+        With `most_steps`, the point is only a trial, and the first part that fails is the last.
+        """
         data, (readings, ends), schedule = self.data, self._timing(point), self._schedule(point)
         by_lag = self._slopes_by_lag(point)
         for group, columns in self._parts:
@@ -154,7 +171,14 @@ class Problem:
             matrix = np.empty((samples.stop - samples.start, len(columns) + 1))
             rates = self.sensors.rate_columns(first := len(columns) - len(self.sensors.columns))
             self.integrator.solve(
-                point, readings, ends, group, matrix, rate_columns=rates, schedule=schedule
+                point,
+                readings,
+                ends,
+                group,
+                matrix,
+                rate_columns=rates,
+                schedule=schedule,
+                most_steps=most_steps,
             )
             for column, slopes in enumerate(by_lag, first - len(by_lag)):
                 matrix[:, column] = slopes[samples]
@@ -164,15 +188,29 @@ class Problem:
                 residuals[samples] = matrix[:, -1]
             noise.whiten(data, rows, matrix)
             yield Block(rows, samples, data.counts[rows].sum(axis=1), columns, matrix)
+            if most_steps and self.integrator.status[rows][data.ends[rows] > -np.inf].any():
+                return
 
-    def linearize(self, noise: NoiseModel, point: Unknowns) -> NormalEquations:
+    def linearize(self, noise: NoiseModel, point: Unknowns, most_steps: int = 0) -> NormalEquations:
         residuals = np.empty(len(self.data))
-        return NormalEquations.of(self.blocks(point, noise, residuals), point, residuals)
+        return NormalEquations.of(
+            self.blocks(point, noise, residuals, most_steps), point, residuals
+        )
 
     def minimise(
         self, noise: NoiseModel, point: Unknowns, prior: Parameters, tolerance: Tolerance
     ) -> Solution:
-        return minimise(partial(self.linearize, noise), point, prior, tolerance)
+        most_steps = 0
+
+        def linearize(trial: Unknowns) -> NormalEquations:
+            nonlocal most_steps
+            equations = self.linearize(noise, trial, most_steps)
+            if np.isfinite(equations.cost):
+                steps = self.integrator.steps[self.data.ends > -np.inf].max(initial=0)
+                most_steps = _DEARER * int(steps) + _SPARE_STEPS
+            return equations
+
+        return minimise(linearize, point, prior, tolerance)
 
     def aim(self, allowed: Floats, *, only_tighter: bool = False) -> None:
         """Set the integration for errors of about `allowed`, which broadcasts to the traces."""

@@ -30,6 +30,7 @@ _PASSES = 6
 _FIRST_DOSE = 1e-3  # of pulses that are said to vary, until their scatter is known
 _MOST_LINES = 3  # of hum
 _MOST_SHOTS, _MOST_ELEMENTS = 400, 3_000_000  # the sizes need only so much of the data
+_RUNAWAY = 1e40  # in chi-square
 _LEAST_SAMPLES = 12  # of a sensor, to tell whether its noise grows with the signal
 
 
@@ -182,14 +183,15 @@ class _Finder:
         problem = problem.only(kept & problem.data.by_sample(chosen))
         problem.aim(0.01 * np.fmin(fit.noise.levels, self.study.scatter))
         linear = Linearised(problem, point, prior, known, self.study.floors)
-        # A node that the fitted edges cut off from every sensor can show nothing.
+        # A node that the fitted edges cut off from every sensor can show nothing, and one that
+        # they make run away from rest would show any scatter so hugely that there can be none.
         effects = linear.members(allowed).sum(axis=1) / fit.noise.levels.min() ** 2
         return linear, [
             source
             for source, effect in zip(allowed, effects, strict=True)
             if source in needed
             or source.kind in OF_SAMPLES
-            or effect * sources.largest(source, problem) > 1
+            or 1 < effect * sources.largest(source, problem) < _RUNAWAY
         ]
 
     def _moving(self, noise: Noise) -> list[Source]:

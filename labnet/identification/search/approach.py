@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from labnet.identification.likelihood.noise import WhiteNoise
+from labnet.identification.likelihood.noise import WhiteNoise, overstatement
 from labnet.identification.likelihood.observations import Observations
 from labnet.identification.likelihood.problem import Problem
 from labnet.identification.likelihood.record import own_unknowns
@@ -101,6 +101,12 @@ class Approach:
         problem = self._within_limits(self.problem, point)
         return self.deviance(problem, point) / len(problem.data) if len(problem.data) else np.inf
 
+    def noise_misfit(self, least: float = 1e-5) -> float:
+        """The misfit that noise alone leaves, taking it as at least this share of the readings."""
+        counts = self.problem.data.counts.sum(axis=0)
+        noise = np.fmax(self.study.scatter, [least * each.size for each in self.study.surveys])
+        return 2 * float(counts @ np.log(noise) / counts.sum())
+
     def descend(
         self,
         point: Unknowns,
@@ -113,10 +119,19 @@ class Approach:
         """Reweighted least squares, until a round no longer halves the misfit."""
         problem = self.problem if samples is None else self.problem.only(samples)
         problem = self._within_limits(problem, point)
+        prior = prior if free is None else prior.holding(~free, point.shared)
+        return self._rounds(problem, point, prior, rounds, learns=False)[0]
+
+    def learn(self, point: Unknowns, prior: Parameters, rounds: int) -> tuple[Unknowns, Parameters]:
+        """Descend, while a prior that can learn its own strength does so."""
+        return self._rounds(self._within_limits(self.problem, point), point, prior, rounds, True)
+
+    def _rounds(
+        self, problem: Problem, point: Unknowns, prior: Parameters, rounds: int, learns: bool
+    ) -> tuple[Unknowns, Parameters]:
         is_curved = np.pad(
             problem.network.free & ~problem.network.linear, (0, len(problem.rig.names))
         )
-        prior = prior if free is None else prior.holding(~free, point.shared)
         present = problem.data.counts > 0
         kinds = pooled(problem.kinds, problem.data.ends > -np.inf)
         misfits = self.misfits(problem, problem.residuals(point))
@@ -137,10 +152,13 @@ class Approach:
             residuals = equations.residuals if part is problem else problem.residuals(point)
             misfits, before = self.misfits(problem, residuals), misfits
             left = np.where(present, misfits / before, 0).max(axis=1)
-            least = 0.5 if outcome.converged else 0.9
-            if all(np.sort(left[rows])[len(rows) // 2] > least for rows in kinds):
+            least, is_moving = 0.5 if outcome.converged else 0.9, False
+            if learns and np.isfinite(equations.cost):
+                excess = overstatement(noise, part.data, equations.residuals)
+                prior, is_moving = prior.updated(*equations.reduced()[:2], point.shared, excess)
+            if not is_moving and all(np.sort(left[rows])[len(rows) // 2] > least for rows in kinds):
                 break
-        return point
+        return point, prior
 
     def grow(
         self, point: Unknowns, prior: Parameters, shares: Sequence[float], *, by_depth: bool

@@ -12,7 +12,6 @@ from labnet.identification.search.approach import Approach, Start, weak_prior
 from labnet.identification.study import Study
 from labnet.model.parameters import Parameters, Unknowns
 from labnet.model.shot import Floats
-from labnet.model.waveform import Change
 
 _MANY_SHOTS = 20
 _DRAWN_STARTS = {True: 4, False: 16}  # by whether a fit that passes its checks ends the search
@@ -31,9 +30,7 @@ _UNDECIDED, _TIE = 6.0, 0.01
 def search(study: Study, given: Floats | None) -> list[Fit]:
     """The best fit, then any that fit as well with other values. None if every start blew up."""
     network, found = study.problem.network, _Minima(study)
-    schedule = study.problem.integrator.schedule
-    known = schedule.nodes[schedule.kinds != Change.UNKNOWN]
-    pinned = {*network.measured, *(network.nodes[at] for at in np.unique(known))}
+    pinned = {*network.measured, *study.problem.driven}
     # With few shots, or nodes that nothing pins, a good fit may still not be the only one.
     is_pinned = all(pinned.issuperset(edge.inputs) for edge in network.edges)
     decisive = study.interim or (is_pinned and len(study.problem.kinds) >= _MANY_SHOTS)
@@ -88,10 +85,7 @@ class _Minima:
         self.fits: list[Fit] = []
         self._followed: set[Start] = set()
         self._lowest = np.inf  # the misfit of the best of them
-        counts = self.approach.problem.data.counts.sum(axis=0)
-        least = _COARSE / 2 if _is_coarse(study) else 1e-5
-        noise = np.fmax(study.scatter, [least * each.size for each in study.surveys])
-        self._noise_misfit = 2 * float(counts @ np.log(noise) / counts.sum())
+        self._noise_misfit = self.approach.noise_misfit(_COARSE / 2 if _is_coarse(study) else 1e-5)
 
     def follow(self, offered: Iterable[Start], decisive: bool) -> None:
         """Follow the most promising starts. If `decisive`, the first good fit ends that."""

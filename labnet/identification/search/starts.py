@@ -196,9 +196,10 @@ def linear_loops(network: Network) -> dict[str, int]:
 
 
 def mirrored_starts(approach: Approach, fit: Fit) -> Iterator[Start]:
-    """For a hidden node whose inflow has run away, as its outflow vanished: the other sign of both.
+    """The other sign of a hidden node's inflow and outflow, to which no descent can go.
 
-    The minimum may lie beyond that valley's far end, where no descent can go.
+    It is tried where no actuator shows the node's sign, and where its inflow has run away as its
+    outflow vanished, since the minimum may lie beyond that valley's far end.
     """
     network, scales = approach.problem.network, fit.parameters.scales
     sizes = np.abs(fit.point.shared / scales.shared)[: network.size] * network.linear
@@ -213,7 +214,8 @@ def mirrored_starts(approach: Approach, fit: Fit) -> Iterator[Start]:
             ]
             for end in ("head", "tail")
         )
-        if into and out and (excess := sizes[into].max()) > _RUNAWAY:
+        excess = sizes[into].max(initial=1.0)
+        if into and out and (excess > _RUNAWAY or node not in approach.problem.driven):
             point = Unknowns(fit.point.shared.copy(), fit.point.own)
             point.shared[into] /= -excess
             point.shared[out] *= -excess

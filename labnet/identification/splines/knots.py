@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from labnet.identification.estimation import Fit
 from labnet.identification.splines.smoothing import SmoothPrior
 from labnet.model.network import Network
+from labnet.model.parameters import Parameters
 from labnet.model.shot import Floats, Range
 from labnet.model.spline import Spline, spanning
 
@@ -30,11 +30,13 @@ def first_knots(network: Network, ranges: Mapping[str, Range]) -> Network:
     return replace(network, edges=tuple(edges))
 
 
-def freedom_of(fit: Fit) -> dict[str, Floats]:
+def freedom_of(network: Network, prior: Parameters) -> dict[str, Floats]:
     """By edge, the degrees of freedom that each inner knot of its spline took."""
-    assert isinstance(fit.parameters, SmoothPrior)
-    prior, splines = fit.parameters, fit.problem.network.splines
-    return {name: prior.freedom[prior.roughness[:, at].any(axis=1)] for name, at in splines.items()}
+    assert isinstance(prior, SmoothPrior)
+    return {
+        name: prior.freedom[prior.roughness[:, at].any(axis=1)]
+        for name, at in network.splines.items()
+    }
 
 
 def placed(old: Spline, freedom: Floats, states: Floats, seen: Range, count: int) -> Spline:

@@ -1,13 +1,11 @@
 """Fitting splines: find the basin with few knots, and then add knots while the data uses them."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from labnet.identification.diagnostics.checks import Residuals, is_adequate
 from labnet.identification.estimation import Fit, estimate
-from labnet.identification.noise.discovery import allow_for_noise
-from labnet.identification.noise.signs import is_coloured
 from labnet.identification.search.approach import Approach
 from labnet.identification.search.scales import Sizes
 from labnet.identification.search.starts import first_starts
@@ -15,67 +13,88 @@ from labnet.identification.splines.knots import first_knots, freedom_of, placed
 from labnet.identification.splines.smoothing import smoothed
 from labnet.identification.study import Study
 from labnet.model.network import Network
-from labnet.model.parameters import Unknowns
+from labnet.model.parameters import Parameters, Unknowns
 from labnet.model.shot import Floats
 
 _LEAST_STRETCHES, _MOST_STRETCHES = 24, 80
 _STRETCHES_A_FREEDOM = 2.0  # with fewer, the knots and not the prior would set the smoothness
 _MOST_UNKNOWNS = 900  # in all the splines, past which each gets fewer
-_REFINEMENTS = 4
-_STUCK = 0.7
+_SPARE = 1.1  # a draft that wants fewer than so many times its knots has enough
+_REFINEMENTS = 5
+# Rounds of descent. The first knots are too few to fit well, and serve only to place the next.
+_FIRST_ROUNDS, _ROUNDS = 2, 8
 _DRAWN_STARTS = 6
-_BETTER = 0.1  # in `Approach.misfit`
+_BETTER, _AT_NOISE = 0.1, np.log(2)  # differences in `Approach.misfit`
+
+
+class _Draft(NamedTuple):
+    """A step on the way to the fit, which has had no screening and no check."""
+
+    study: Study  # on the draft's knots
+    point: Unknowns
+    prior: Parameters
+
+    def stretches_wanted(self) -> dict[str, int]:
+        freedom = freedom_of(self.study.problem.network, self.prior)
+        most = max(min(_MOST_STRETCHES, _MOST_UNKNOWNS // len(freedom)), 8)
+        wanted = {
+            name: int(_STRETCHES_A_FREEDOM * (taken.sum() + 3)) for name, taken in freedom.items()
+        }
+        return {name: min(max(count, _LEAST_STRETCHES), most) for name, count in wanted.items()}
+
+    def has_enough_knots(self) -> bool:
+        wanted, edges = self.stretches_wanted(), self.study.problem.network.edges
+        return all(wanted[e.name] < _SPARE * len(e.spline.knots) for e in edges if e.spline)
 
 
 def fit_splines(study: Study) -> Fit | None:
-    """From each start that beats those before it, until a fit passes its checks."""
+    """Draft each start that beats those before it, and finish the best."""
     problem = study.problem
     network = first_knots(problem.network, Sizes(problem).ranges())
     study = replace(study, problem=problem.remodelled(network, problem.rig))
-    approach = Approach(study)
-    best, lowest = None, np.inf
+    approach, lowest = Approach(study), np.inf
+    drafts: list[tuple[float, _Draft]] = []
     for start in first_starts(approach, None, _DRAWN_STARTS * bool(network.looped)):
-        if not (misfit := approach.misfit(start.point)) < lowest - _BETTER:
-            continue
-        prior = smoothed(study.problem.parameters(start.scales), network)
-        if fit := estimate(replace(study, rough=True), start.point, prior):
-            fit, lowest = refined(fit), misfit
-            if not best or np.prod(fit.noise.levels / best.noise.levels) < 1:
-                best = fit
-            if is_adequate(best):
+        if (misfit := approach.misfit(start.point)) < lowest - _BETTER:
+            lowest, prior = misfit, smoothed(study.problem.parameters(start.scales), network)
+            drafts.append(_drafted(approach, start.point, prior))
+            if drafts[-1][0] < approach.noise_misfit() + _AT_NOISE:
                 break
-    return best
+    for _, draft in sorted(drafts, key=lambda entry: entry[0]):
+        if fit := estimate(*draft):
+            return fit
+    return None
 
 
 def refined(fit: Fit) -> Fit:
+    """On knots that suit this fit's noise."""
+    draft = _Draft(fit.study, fit.point, fit.parameters)
+    return estimate(*_on_new_knots(draft), like=fit) or fit
+
+
+def _drafted(approach: Approach, point: Unknowns, prior: Parameters) -> tuple[float, _Draft]:
+    """Its misfit, and a draft with enough knots.
+
+    While knots are too few, the shots that go furthest fit worst by far, and least squares would
+    give up the others for them. So drafts weigh each trace by its own misfit.
+    """
+    draft = _Draft(approach.study, *approach.learn(point, prior, _FIRST_ROUNDS))
     for refinement in range(_REFINEMENTS):
-        counts = _stretches_wanted(fit)
-        edges = fit.problem.network.edges
-        is_enough = all(counts[e.name] < 1.25 * len(e.spline.knots) for e in edges if e.spline)
-        is_last = (is_enough and refinement > 0) or refinement == _REFINEMENTS - 1
-        fit, before = _on_new_knots(fit, counts, rough=not is_last) or fit, fit
-        if is_last:
+        draft = _on_new_knots(draft)
+        approach = Approach(draft.study)
+        draft = _Draft(draft.study, *approach.learn(draft.point, draft.prior, _ROUNDS))
+        if refinement and draft.has_enough_knots():
             break
-        # What more knots hardly lower is noise, which they would otherwise go on to follow.
-        is_stuck = (fit.noise.levels > _STUCK * before.noise.levels).all()
-        if is_stuck and not (fit.study.noise or fit.study.section.shared):
-            fit = allow_for_noise(fit) if is_coloured(Residuals(fit)) else fit
-    return fit
+    return approach.misfit(draft.point), draft
 
 
-def _stretches_wanted(fit: Fit) -> dict[str, int]:
-    freedom = freedom_of(fit)
-    most = max(min(_MOST_STRETCHES, _MOST_UNKNOWNS // len(freedom)), 8)
-    wanted = {
-        name: int(_STRETCHES_A_FREEDOM * (taken.sum() + 3)) for name, taken in freedom.items()
-    }
-    return {name: min(max(count, _LEAST_STRETCHES), most) for name, count in wanted.items()}
-
-
-def _on_new_knots(fit: Fit, counts: dict[str, int], *, rough: bool) -> Fit | None:
-    old, whole, freedom = fit.problem.network, fit.study.problem, freedom_of(fit)
-    seen, states = fit.problem.watch(fit.point).ranges, fit.problem.states(fit.point)
-    edges = []
+def _on_new_knots(draft: _Draft) -> _Draft:
+    """The same functions, on knots that suit them and the states that the shots reach."""
+    whole, counts = draft.study.problem, draft.stretches_wanted()
+    usable = draft.study.exclusions.kept() & ~draft.study.past_limits(draft.point)
+    old, problem = whole.network, whole.only(usable)
+    seen, states = problem.watch(draft.point).ranges, problem.states(draft.point)
+    edges, freedom = [], freedom_of(old, draft.prior)
     for edge in old.edges:
         if edge.spline and edge.tail in seen:
             reached = states[edge.tail], seen[edge.tail]
@@ -84,14 +103,14 @@ def _on_new_knots(fit: Fit, counts: dict[str, int], *, rough: bool) -> Fit | Non
             )
         edges.append(edge)
     network = replace(old, edges=tuple(edges))
-    point = Unknowns(_carried(old, network, fit.point.shared, exactly=True), fit.point.own)
-    scales = fit.parameters.scales.shared.copy()
+    point = Unknowns(_carried(old, network, draft.point.shared, exactly=True), draft.point.own)
+    scales = draft.prior.scales.shared.copy()
     for at in old.splines.values():
         scales[at] = scales[at].min()
     sizes = np.maximum(_carried(old, network, scales), np.abs(point.shared))
-    study = replace(fit.study, problem=whole.remodelled(network, whole.rig), rough=rough)
-    prior = study.problem.parameters(Unknowns(sizes, fit.parameters.scales.own))
-    prior = replace(prior, own_precision=fit.parameters.own_precision)
+    study = replace(draft.study, problem=whole.remodelled(network, whole.rig))
+    prior = study.problem.parameters(Unknowns(sizes, draft.prior.scales.own))
+    prior = replace(prior, own_precision=draft.prior.own_precision)
     bends = {
         edge.name: float(
             np.abs(edge.spline.roughness @ point.shared[at]).mean() + 1e-4 * sizes[at].min()
@@ -99,7 +118,7 @@ def _on_new_knots(fit: Fit, counts: dict[str, int], *, rough: bool) -> Fit | Non
         for edge in network.edges
         if edge.spline and (at := network.splines[edge.name])
     }
-    return estimate(study, point, smoothed(prior, network, bends), like=fit)
+    return _Draft(study, point, smoothed(prior, network, bends))
 
 
 def _carried(old: Network, new: Network, shared: Floats, *, exactly: bool = False) -> Floats:

@@ -35,13 +35,19 @@ class SmoothPrior(Parameters):
     variances: Floats
     largest: Floats  # the variances at which the prior no longer says anything
     freedom: Floats  # that each knot took at the last update
+    earlier: Floats  # and before it
 
     def resized(self, count: int) -> Parameters:
         roughness = np.pad(self.roughness, [(0, 0), (0, count)])[:, :count]
         return Parameters.resized(replace(self, roughness=roughness), count)
 
     def updated(
-        self, hessian: Floats, gradient: Floats, values: Floats, may_change: bool
+        self,
+        hessian: Floats,
+        gradient: Floats,
+        values: Floats,
+        overstatement: float,
+        may_change: bool = True,
     ) -> tuple[Parameters, bool]:
         at, rough = np.flatnonzero(self.free), self.roughness[:, self.free]
         hessian, gradient, now = hessian[np.ix_(at, at)], gradient[at], self.roughness @ values
@@ -53,16 +59,21 @@ class SmoothPrior(Parameters):
             bends = now + found[:, 0]
             freedom = np.clip(1 - found[:, 1:].diagonal() / variances, 1e-9, 1)
             history.append(freedom)
-            level = (self.windows @ (bends**2 / variances) + _RESERVE) / (self.windows @ freedom)
+            shown = self.windows @ (bends**2 / variances) / overstatement
+            level = (shown + _RESERVE) / (self.windows @ freedom)
             # Averaging the logarithms keeps the variances as smooth as the windows.
             blurred = self.windows @ np.log(variances) / self.windows.sum(axis=1)
             variances = np.sqrt(variances * np.exp(blurred)) * np.clip(level, 0.01, 100)
             variances = np.clip(variances, 1e-26 * self.largest, self.largest)
-        if not may_change or np.abs(self.windows @ (freedom - history[0])).max() < _STEADY:
+        # Where the model is far from linear, updates can go to and fro for ever.
+        changes = np.abs(self.windows @ (freedom - [history[0], self.earlier]).T).max(axis=0)
+        if not may_change or changes.min() < _STEADY:
             return replace(self, freedom=history[0]), False
         change = 1 / variances - 1 / self.variances
         precision = self.precision + (self.roughness.T * change) @ self.roughness
-        return replace(self, precision=precision, variances=variances, freedom=freedom), True
+        return replace(
+            self, precision=precision, variances=variances, freedom=freedom, earlier=history[0]
+        ), True
 
     def cautious(self, equations: NormalEquations, values: Floats) -> Floats:
         """The covariance under a wider prior, and the square of how far that would move the fit."""
@@ -102,6 +113,7 @@ def smoothed(
         variances=spread,
         largest=np.array(largest),
         freedom=np.zeros(len(spread)),
+        earlier=np.full(len(spread), -1.0),
     )
 
 

@@ -248,13 +248,13 @@ def _settle_lanes(
             _SHORTEST_STEP * (now - lanes[SINCE, lane]), 1e-15 * abs(now), 1e-200
         ):
             status = Status.BLEW_UP.value
-        elif counters[STEPS, lane] > _MOST_STEPS + _STEPS_AN_EVENT * events:
+        elif counters[STEPS, lane] > (request.most_steps or _MOST_STEPS + _STEPS_AN_EVENT * events):
             status = Status.TOO_MANY_STEPS.value if method.gamma else Status.STIFF.value
         else:
             running, restarts = True, restarts or lanes[RESTARTED, lane] > 0
             continue
         lanes[ACTIVE, lane] = lanes[RESTARTED, lane] = 0.0
-        answer.status[shot] = status
+        answer.status[shot], answer.steps[shot] = status, counters[STEPS, lane]
         if len(request.limits):
             answer.exits[shot] = min(lanes[EXIT, lane], now if status else np.inf)
         for sensor in range(sensors if status else 0):

@@ -35,6 +35,7 @@ class Request(NamedTuple):
     tolerances: Floats  # by shot: a step's error, relative to each node's size
     sizes: Floats  # (shots, nodes): the least size to assume
     least_steps: int
+    most_steps: int  # of a shot; if 0, as many as any sound model could need
     limits: Floats  # (nodes, 2), to watch the states between steps; or empty
     first_reading: int  # the one that row 0 of the output holds
     rate_columns: Indices  # by sensor, where to put the reading's rate of change, or -1
@@ -43,6 +44,7 @@ class Request(NamedTuple):
 class Answer(NamedTuple):
     output: Floats  # (readings, columns): sensitivities, with the state in the last column
     status: Indices  # by shot
+    steps: Indices  # by shot
     extremes: Floats  # (shots, nodes, 2), while watching
     exits: Floats  # by shot, while watching: when a node first passes its limit
 
