@@ -104,6 +104,7 @@ def fit_trajectories(
         said = [warnings.misfit_warning(residuals, failed, blamed(), imported=imported)]
     else:
         said = list(warnings.noise_warnings(residuals, at_rest))
+    said += warnings.bias_warnings(result, study.problem.rig)
     said += [*warnings.data_warnings(fit, result), *warnings.unknown_warnings(fit, rivals, result)]
     return replace(result, warnings=(*said, *remarks), checks=(*checks, *at_rest))
 

@@ -14,6 +14,7 @@ from labnet.identification.estimation import Fit
 from labnet.identification.fitted import Check, FittedModel
 from labnet.identification.screening.exclusions import Reason
 from labnet.identification.solver.levenberg_marquardt import Outcome
+from labnet.model.imperfections import Prior
 from labnet.structure.mirrors import mirrored
 
 
@@ -93,6 +94,18 @@ def noise_warnings(residuals: Residuals, at_rest: Sequence[Check]) -> Iterator[s
             yield (
                 f'The noise of "{node}" varies in size, with the signal or between shots. The '
                 "standard errors are widened to allow for it."
+            )
+
+
+def bias_warnings(result: FittedModel, given: Prior) -> Iterator[str]:
+    """The constant inputs that the fit found of its own accord."""
+    for name, (value, stderr) in result.rig.items():
+        if name not in given.names:
+            yield (
+                f'Node "{name.node}" has a constant input of {value:.3g} +/- {stderr:.2g} a '
+                "second, as from an offset. The fit allows for it, and the curves leave it out. "
+                f"Other nodes may have smaller ones: run `labnet calibrate`, or set {key_of(name)} "
+                '= "?" under [calibration], and likewise for them.'
             )
 
 

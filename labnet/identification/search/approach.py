@@ -17,7 +17,7 @@ from labnet.identification.likelihood.record import own_unknowns
 from labnet.identification.screening.outliers import pooled
 from labnet.identification.search.scales import Sizes
 from labnet.identification.solver.levenberg_marquardt import Tolerance
-from labnet.identification.splines.smoothing import smoothed
+from labnet.identification.splines.smoothing import SmoothPrior, smoothed
 from labnet.identification.study import Study
 from labnet.model.parameters import Parameters, Unknowns
 from labnet.model.shot import Floats, Mask
@@ -57,6 +57,17 @@ def _oversampling(data: Observations) -> int:
             break
         every *= 2
     return every
+
+
+def _weighed(problem: Problem, misfits: Floats) -> tuple[WhiteNoise, Problem]:
+    """A noise for each trace, between its own misfit and its kind's; and the shots that have one."""
+    typical = np.zeros(misfits.shape)
+    for rows in pooled(problem.kinds, problem.data.ends > -np.inf):
+        typical[rows] = np.sort(misfits[rows], axis=0)[(len(rows) - 1) // 2]
+    noise, finite = WhiteNoise(np.sqrt((misfits + typical) / 2)), misfits.max(axis=1) < 1e300
+    part = problem.only(problem.data.by_sample(finite[:, None]))
+    part.aim(_INTEGRATION * noise.levels)
+    return noise, part
 
 
 class Approach:
@@ -126,6 +137,17 @@ class Approach:
         """Descend, while a prior that can learn its own strength does so."""
         return self._rounds(self._within_limits(self.problem, point), point, prior, rounds, True)
 
+    def covariance(self, point: Unknowns, prior: Parameters) -> Floats:
+        """Of a model with splines, roughly: what is left of a misfit counts as correlated noise."""
+        problem = self._within_limits(self.problem, point)
+        noise, part = _weighed(problem, self.misfits(problem, problem.residuals(point)))
+        equations = part.linearize(noise, point).with_prior(prior, point)
+        if not np.isfinite(equations.cost):
+            return np.zeros(equations.hessian.shape)
+        excess = overstatement(noise, part.data, equations.residuals)
+        assert isinstance(prior, SmoothPrior)
+        return excess * prior.cautious(equations, point.shared)
+
     def _rounds(
         self, problem: Problem, point: Unknowns, prior: Parameters, rounds: int, learns: bool
     ) -> tuple[Unknowns, Parameters]:
@@ -136,13 +158,7 @@ class Approach:
         kinds = pooled(problem.kinds, problem.data.ends > -np.inf)
         misfits = self.misfits(problem, problem.residuals(point))
         for _ in range(rounds if kinds else 0):
-            typical = np.zeros(misfits.shape)
-            for rows in kinds:
-                typical[rows] = np.sort(misfits[rows], axis=0)[(len(rows) - 1) // 2]
-            noise = WhiteNoise(np.sqrt((misfits + typical) / 2))
-            finite = misfits.max(axis=1) < 1e300
-            part = problem.only(problem.data.by_sample(finite[:, None]))
-            part.aim(_INTEGRATION * noise.levels)
+            noise, part = _weighed(problem, misfits)
             nearest = is_curved * prior.free * point.shared / _SHRINK
             lower = np.where(nearest > 0, np.maximum(prior.lower, nearest), prior.lower)
             upper = np.where(nearest < 0, np.minimum(prior.upper, nearest), prior.upper)

@@ -9,9 +9,11 @@ from labnet.identification.estimation import Fit, estimate
 from labnet.identification.search.approach import Approach
 from labnet.identification.search.scales import Sizes
 from labnet.identification.search.starts import first_starts
+from labnet.identification.splines import biases
 from labnet.identification.splines.knots import first_knots, freedom_of, placed
 from labnet.identification.splines.smoothing import smoothed
 from labnet.identification.study import Study
+from labnet.model.imperfections import Prior
 from labnet.model.network import Network
 from labnet.model.parameters import Parameters, Unknowns
 from labnet.model.shot import Floats
@@ -19,8 +21,8 @@ from labnet.model.shot import Floats
 _LEAST_STRETCHES, _MOST_STRETCHES = 24, 80
 _STRETCHES_A_FREEDOM = 2.0  # with fewer, the knots and not the prior would set the smoothness
 _MOST_UNKNOWNS = 900  # in all the splines, past which each gets fewer
-_SPARE = 1.1  # a draft that wants fewer than so many times its knots has enough
-_REFINEMENTS = 5
+_SPARE = 1.25  # a draft that wants fewer than so many times its knots has enough
+_REFINEMENTS = 4
 # Rounds of descent. The first knots are too few to fit well, and serve only to place the next.
 _FIRST_ROUNDS, _ROUNDS = 2, 8
 _DRAWN_STARTS = 6
@@ -69,7 +71,7 @@ def fit_splines(study: Study) -> Fit | None:
 def refined(fit: Fit) -> Fit:
     """On knots that suit this fit's noise."""
     draft = _Draft(fit.study, fit.point, fit.parameters)
-    return estimate(*_on_new_knots(draft), like=fit) or fit
+    return estimate(*_on_new_knots(draft, fit.problem.rig), like=fit) or fit
 
 
 def _drafted(approach: Approach, point: Unknowns, prior: Parameters) -> tuple[float, _Draft]:
@@ -79,17 +81,30 @@ def _drafted(approach: Approach, point: Unknowns, prior: Parameters) -> tuple[fl
     give up the others for them. So drafts weigh each trace by its own misfit.
     """
     draft = _Draft(approach.study, *approach.learn(point, prior, _FIRST_ROUNDS))
+    given, rig = approach.problem.rig, biases.possible(approach.problem, approach.sizes)
     for refinement in range(_REFINEMENTS):
-        draft = _on_new_knots(draft)
-        approach = Approach(draft.study)
-        draft = _Draft(draft.study, *approach.learn(draft.point, draft.prior, _ROUNDS))
+        approach, draft = _redrafted(draft, rig)
         if refinement and draft.has_enough_knots():
             break
-    return approach.misfit(draft.point), draft
+    # Better knots can show that a bias was only their misfit, so those left are judged again.
+    while True:
+        tried = slice(approach.problem.network.size + len(given.names), None)
+        covariance = approach.covariance(draft.point, draft.prior)[tried, tried]
+        found = biases.sure(rig.names[len(given.names) :], draft.point.shared[tried], covariance)
+        rig, before = given.freeing(found), rig
+        approach, draft = _redrafted(draft, rig)
+        if not found or rig.names == before.names:
+            return approach.misfit(draft.point), draft
 
 
-def _on_new_knots(draft: _Draft) -> _Draft:
-    """The same functions, on knots that suit them and the states that the shots reach."""
+def _redrafted(draft: _Draft, rig: Prior) -> tuple[Approach, _Draft]:
+    study, point, prior = _on_new_knots(draft, rig)
+    approach = Approach(study)
+    return approach, _Draft(study, *approach.learn(point, prior, _ROUNDS))
+
+
+def _on_new_knots(draft: _Draft, rig: Prior) -> _Draft:
+    """The same functions under this rig, on knots that suit them and the states that are seen."""
     whole, counts = draft.study.problem, draft.stretches_wanted()
     usable = draft.study.exclusions.kept() & ~draft.study.past_limits(draft.point)
     old, problem = whole.network, whole.only(usable)
@@ -103,12 +118,17 @@ def _on_new_knots(draft: _Draft) -> _Draft:
             )
         edges.append(edge)
     network = replace(old, edges=tuple(edges))
-    point = Unknowns(_carried(old, network, draft.point.shared, exactly=True), draft.point.own)
     scales = draft.prior.scales.shared.copy()
     for at in old.splines.values():
         scales[at] = scales[at].min()
-    sizes = np.maximum(_carried(old, network, scales), np.abs(point.shared))
-    study = replace(draft.study, problem=whole.remodelled(network, whole.rig))
+    values = _carried(old, network, draft.point.shared, exactly=True)
+    sizes = _carried(old, network, scales)
+    for name, mean, variance in zip(rig.names, rig.mean, rig.covariance.diagonal(), strict=True):
+        at = whole.integrator.dynamics.column_of.get(name)
+        values = np.append(values, mean if at is None else draft.point.shared[at])
+        sizes = np.append(sizes, variance**0.5 if at is None else scales[at])
+    point, sizes = Unknowns(values, draft.point.own), np.maximum(sizes, np.abs(values))
+    study = replace(draft.study, problem=whole.remodelled(network, rig))
     prior = study.problem.parameters(Unknowns(sizes, draft.prior.scales.own))
     prior = replace(prior, own_precision=draft.prior.own_precision)
     bends = {
@@ -122,7 +142,7 @@ def _on_new_knots(draft: _Draft) -> _Draft:
 
 
 def _carried(old: Network, new: Network, shared: Floats, *, exactly: bool = False) -> Floats:
-    """Numbers by unknown, for the new knots: the same functions, or else each spline's largest."""
+    """The network's numbers for the new knots: the same functions, or else each spline's largest."""
     parts = []
     for before, after in zip(old.edges, new.edges, strict=True):
         values, count = shared[old.slices[before.name]], len(before.formulas)
@@ -133,4 +153,4 @@ def _carried(old: Network, new: Network, shared: Floats, *, exactly: bool = Fals
             )
         elif after.spline:
             parts.append(np.full(after.spline.size, values[count:].max()))
-    return np.concatenate([*parts, shared[old.coefficient_count :]])
+    return np.concatenate([*parts, shared[old.coefficient_count : old.size]])
