@@ -1,6 +1,6 @@
 """Splines on circuits that ngspice simulates, from nothing but the graph.
 
-    python -m benchmarks.circuits [--seeds 10] [--adaptive] [CIRCUIT ...]
+    python -m benchmarks.circuits [--seeds 10] [--shots 50] [--adaptive] [CIRCUIT ...]
 
 Each edge is a subcircuit between its tail's op-amp and its head's summing point. Its true function
 comes from a DC sweep of that subcircuit alone. `--adaptive` closes the loop, under a limit.
@@ -62,14 +62,16 @@ def subcircuit(name: str, cards: str) -> list[str]:
     return [f".subckt {name} in sum", *cards.split("; "), ".ends"]
 
 
-def campaign_of(edges: dict[str, str], seed: int, adaptive: bool) -> labnet.Campaign:
+def campaign_of(
+    edges: dict[str, str], seed: int, adaptive: bool, shots: int = 50
+) -> labnet.Campaign:
     cards = ["A network of inverting integrators", PARTS]
     for node in "1234":
         cards += [f"X{node} s{node} x{node} opamp", f"C{node} s{node} x{node} {FARADS}"]
     for number, (name, inside) in enumerate(edges.items()):
         tail, head = split_edge(name)
         cards += [*subcircuit(f"edge{number}", inside), f"XE{number} x{tail} s{head} edge{number}"]
-    experiment = {"shots": 50, "interval": 0.02, "samples": 51, "pulse": 1e-3}
+    experiment = {"shots": shots, "interval": 0.02, "samples": 51, "pulse": 1e-3}
     rig = {
         "driver": "spice",
         "netlist": "\n".join(cards),
@@ -113,13 +115,14 @@ def share_past_limit(run: labnet.Run, truth: dict) -> float:
     return float(np.mean(peaks > LIMIT))
 
 
-def study(circuit: str, seeds: int, adaptive: bool) -> None:
+def study(circuit: str, seeds: int, adaptive: bool, shots: int) -> None:
     edges, x = CIRCUITS[circuit], np.linspace(-0.9 * AMPLITUDE, 0.9 * AMPLITUDE, 360)
     truth = {name: swept(cards) for name, cards in edges.items()}
     errors, covered, seconds, past, warned = [], [], [], [], 0
     for seed in range(seeds):
         with tempfile.TemporaryDirectory() as folder:
-            run = labnet.acquire(campaign_of(edges, seed, adaptive), Path(folder, "run.labnet"))
+            campaign, file = campaign_of(edges, seed, adaptive, shots), Path(folder, "run.labnet")
+            run = labnet.acquire(campaign, file)
             began = time.process_time()
             result = labnet.identify(run)
             seconds.append(time.process_time() - began)
@@ -142,7 +145,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("circuits", nargs="*", default=list(CIRCUITS))
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--shots", type=int, default=50, help="a stage")
     parser.add_argument("--adaptive", action="store_true")
     options = parser.parse_args()
     for chosen in options.circuits:
-        study(chosen, options.seeds, options.adaptive)
+        study(chosen, options.seeds, options.adaptive, options.shots)

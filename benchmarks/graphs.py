@@ -9,6 +9,7 @@ Runge and Kutta's classical rule, differentiated by complex steps.
 import sys
 import time
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -65,6 +66,23 @@ class Graph:
     def truth(self):
         """In labnet's order, which has the flows last."""
         return np.array([value for _, (_, terms) in self._ordered for value in terms.values()])
+
+    def twins(self):
+        """The truth, and all other values that give the same readings: those in which nodes that
+        are neither driven nor measured have the other sign. Both ends of a flow turn together."""
+        is_pinned = np.isin(range(self.nodes), self.excited + self.measured)
+        flows = [pair for pair, (is_flow, _) in self.edges.items() if is_flow]
+        return np.array(
+            [
+                [
+                    value * signs[tail] * (1 if "HEAD" in term else signs[head])
+                    for (tail, head), (_, terms) in self._ordered
+                    for term, value in terms.items()
+                ]
+                for signs in product(*([1] if pinned else [1, -1] for pinned in is_pinned))
+                if all(signs[tail] == signs[head] for tail, head in flows)
+            ]
+        )
 
     @property
     def _ordered(self):
@@ -140,7 +158,11 @@ def errors(graph, seed, repeats):
     is_false = ~(excess < 3)  # the true minimum lies below the truth's own chi-square
     is_warned = np.array([bool(result.warnings) for result in results])
     stderrs = np.array([np.sqrt(result.covariance.diagonal()) for result in results])
-    away = values - graph.truth
+    # No data can tell a twin from the truth, so a fit that says so is judged by the nearest.
+    twins = graph.twins()
+    is_told = all(any("mirror image" in text for text in result.warnings) for result in results)
+    aways = values[:, None] - (twins if is_told else twins[:1])
+    away = aways[np.arange(repeats), np.linalg.norm(aways, axis=2).argmin(axis=1)]
     return away / bound, np.abs(away) < 1.96 * stderrs, is_false, is_warned
 
 
@@ -158,6 +180,8 @@ def main(networks=30, repeats=5, seed=0):
             line += (
                 f", error {np.sqrt(np.mean(scores**2)):.2f} of the bound, cover "
                 f"{covered.mean():.1%}, {is_false.sum()} false minima, {is_warned.sum()} warned"
+                + ", has a mirror image"
+                * (len(graph.twins()) > 1)
             )
         else:
             refused += 1

@@ -46,14 +46,16 @@ def judged(campaign, result):
 
 
 def study(label, runs):
+    """Errors are over the edges, and then the median and the worst of the runs."""
     curves, terms, warned = [], [], 0
     for campaign, shots in runs:
-        curves += judged(campaign, result := fit(graph_of(campaign), shots))
-        terms += judged(campaign, fit(campaign, shots))
-        warned += any("does not describe" in text for text in result.warnings)
-    error, known = (np.sqrt(np.mean(np.array(found)[:, 0] ** 2)) for found in (curves, terms))
+        curves.append(list(judged(campaign, result := fit(graph_of(campaign), shots))))
+        terms.append(list(judged(campaign, fit(campaign, shots))))
+        warned += bool(result.warnings)
+    error, known = (np.sqrt(np.mean(np.array(x)[..., 0] ** 2, axis=1)) for x in (curves, terms))
     print(
-        f"{label:22}{error:9.3%}{error / known:8.1f}{np.mean(curves, axis=0)[1]:8.1%}{warned:8}",
+        f"{label:22}{np.median(error):10.3%}{error.max():10.3%}{np.median(error / known):8.1f}"
+        f"{np.mean(np.array(curves)[..., 1]):8.1%}{warned:8}",
         flush=True,
     )
 
@@ -63,7 +65,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--only", choices=["noisy", "path3", "diamond"], nargs="*")
     options = parser.parse_args()
-    print(f"{'':22}{'error':>9}{'cost':>8}{'cover':>8}{'warned':>8}")
+    print(f"{'':22}{'error':>10}{'worst':>10}{'cost':>8}{'cover':>8}{'warned':>8}")
     for name in options.only or ["noisy", "path3", "diamond"]:
         if name == "noisy":
             rig = NoisyRig(chain := diode_chain(), SIZES)

@@ -115,7 +115,12 @@ def estimate(
         errors, tightened = problem.refine(point, allowed)
         # Where a tank runs empty, the Jacobian's error is only the square root of the states'.
         stalled = solution.outcome in (Outcome.RESOLUTION, Outcome.VALLEY)
-        if stalled and precision.integration < 0.02 and margin > 1e-4:
+        if (
+            stalled
+            and not problem.network.is_smooth
+            and precision.integration < 0.02
+            and margin > 1e-4
+        ):
             margin, tightened = margin / 100, True
         counts = problem.data.counts
         errors = np.sqrt(np.sum(counts * errors**2, axis=0) / np.maximum(counts.sum(axis=0), 1))
@@ -145,6 +150,9 @@ def estimate(
         exclusions = _review(fit, noise)
         if round_ >= _FREE_ROUNDS + lessons:
             exclusions = Exclusions(exclusions.reasons | fit.exclusions.reasons)
+            # A node that the data hardly sees may run away ever sooner, as each round frees it of
+            # the samples past its limit.
+            exclusions = exclusions.setting(Reason.LIMIT, fit.exclusions.having(Reason.LIMIT))
         steady &= np.array_equal(exclusions.reasons, fit.exclusions.reasons) and not tightened
         if steady or not solution.outcome.converged:
             break

@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
+from benchmarks.graphs import Graph
 from benchmarks.reference import fire
 from labnet import Campaign, ShotPlan
 from labnet.identification.fit import fit
+from labnet.identification.likelihood.noise import WhiteNoise
+from labnet.identification.likelihood.problem import Problem
 from labnet.model.shot import HeldInput, Pulse, Shot, Trace
 
 
@@ -129,3 +132,30 @@ def test_a_pulse_that_comes_at_an_unknown_time(case):
     result = fit(*case("unknown-lag"))
     assert result.lags[0]["a"].value == pytest.approx(1.2, abs=0.03)
     assert result.values == pytest.approx([-2, 2, -0.2], rel=0.03)
+
+
+@pytest.mark.parametrize("SEED", range(6))
+def test_a_hidden_node_that_nearly_fits_with_the_other_sign(SEED):
+    graph = Graph.random(21)
+    campaign = graph.campaign()
+    plans = [
+        ShotPlan({str(node): x for node, x in zip(graph.excited, row, strict=True)})
+        for row in np.random.default_rng(SEED).uniform(-1, 1, (30, len(graph.excited))).tolist()
+    ]
+    result = fit(campaign, fire(campaign, plans, seed=0))
+    assert result.values == pytest.approx(graph.truth, abs=0.02)
+
+
+def test_a_trial_point_that_is_dear_to_integrate_is_given_up():
+    campaign = Campaign(
+        network={"edges": ["1 -> 2", "2 -> 1"], "dictionary": ["x"], "measured": ["1"]}
+    )
+    times = np.linspace(0, 1, 20)
+    problem = Problem.of(
+        campaign.model, [Shot(0, {"1": Pulse(1.0)}, {"1": Trace(times, np.cos(times))})]
+    )
+    noise, whirling = WhiteNoise(np.ones(1)), problem.point(np.array([2000.0, -2000.0]))
+    assert np.isfinite(problem.linearize(noise, whirling).cost)
+    assert problem.integrator.steps[0] > 1000
+    assert np.isnan(problem.linearize(noise, whirling, most_steps=100).cost)
+    assert problem.integrator.steps[0] < 110

@@ -30,7 +30,7 @@ _PASSES = 6
 _FIRST_DOSE = 1e-3  # of pulses that are said to vary, until their scatter is known
 _MOST_LINES = 3  # of hum
 _MOST_SHOTS, _MOST_ELEMENTS = 400, 3_000_000  # the sizes need only so much of the data
-_RUNAWAY = 1e40  # in chi-square
+_RUNAWAY = 1e60  # the chi-square of a scatter of 1, which no choice of units would give
 _LEAST_SAMPLES = 12  # of a sensor, to tell whether its noise grows with the signal
 
 
@@ -191,7 +191,7 @@ class _Finder:
             for source, effect in zip(allowed, effects, strict=True)
             if source in needed
             or source.kind in OF_SAMPLES
-            or 1 < effect * sources.largest(source, problem) < _RUNAWAY
+            or (effect * sources.largest(source, problem) > 1 and effect < _RUNAWAY)
         ]
 
     def _moving(self, noise: Noise) -> list[Source]:

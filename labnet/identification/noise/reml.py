@@ -34,15 +34,12 @@ class Linearised:
     def __init__(
         self, problem: Problem, point: Unknowns, prior: Parameters, known: Known, floors: Floats
     ) -> None:
+        self.problem, self.known, self.floors, data = problem, known, floors, problem.data
         size, self.count = len(point.shared), point.own.shape[1]
-        matrix = np.zeros((len(problem.data), size + self.count + 1))
+        self.rows = np.flatnonzero(data.counts.any(axis=1))
+        matrix = np.zeros((len(data), size + self.count + 1))
         for block in problem.blocks(point, WhiteNoise(np.ones(1))):
             matrix[block.samples, np.append(block.columns, -1)] = block.matrix
-        # A fit may take a shot to the brink of blowing up, and another integration past it.
-        if not (is_finite := np.isfinite(np.vecdot(matrix, matrix))).all():
-            problem, matrix = problem.only(is_finite), matrix[is_finite]
-        self.problem, self.known, self.floors, data = problem, known, floors, problem.data
-        self.rows = np.flatnonzero(data.counts.any(axis=1))
         own = matrix[:, size:-1]
         # The residuals go back to where each shot's own unknowns are 0, their prior's mean.
         matrix[:, -1] += np.vecdot(
