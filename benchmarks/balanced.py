@@ -43,6 +43,23 @@ def chain(seed, nodes, *, leaks=False):
     return campaign.with_settings(settings)
 
 
+def diamond(seed, *, leaks=False):
+    campaign = labnet.Campaign.load(packaged_examples()["diamond"], seed=seed)
+    campaign = campaign.with_settings({"experiment.interval": 0.02})
+    if not leaks:
+        return campaign
+    chain = leaking_chain(seed, 4)
+    loops = chain.network.dictionaries
+    truth = campaign.simulation.edges | {loop: chain.simulation.edges[loop] for loop in loops}
+    return campaign.with_settings(
+        {
+            "network.edges": list(truth),
+            "network.dictionaries": campaign.network.dictionaries | loops,
+            "simulation.edges": truth,
+        }
+    )
+
+
 def scattered(campaign, dose):
     doses = {f"simulation.nodes.{node}.dose": dose for node in campaign.model.nodes}
     return campaign.with_settings(SETTINGS | doses)
@@ -121,19 +138,24 @@ def depth(nodes, seeds, dose):
 
 def gain(name, seeds, dose):
     """Both get the bench time of the impulses' shots, and as many shots as they can use."""
-    ratios = []
+    pairs = []
     for seed in seeds:
-        if name == "diamond":
-            campaign = labnet.Campaign.load(packaged_examples()[name], seed=seed)
-            campaign = campaign.with_settings({"experiment.interval": 0.02})
-        else:
-            campaign = chain(seed, int(name[-1]), leaks=name.startswith("leaky"))
+        leaks = name.startswith("leaky")
+        campaign = (
+            diamond(seed, leaks=leaks)
+            if "diamond" in name
+            else chain(seed, int(name[-1]), leaks=leaks)
+        )
         campaign = scattered(campaign, dose)
         plain = show(f"{name}, seed {seed}, impulses", trial(campaign))
         timed = BALANCED | {"experiment.max_time": plain["seconds"]}
         balanced = show(f"{name}, seed {seed}, balanced", trial(campaign.with_settings(timed)))
-        ratios.append(plain["error"] / balanced["error"])
-    print(f"{name}: balanced shots gain {np.median(ratios):.2g} at equal bench time")
+        pairs.append((plain["error"], balanced["error"]))
+    (plain, balanced), ratios = np.median(pairs, axis=0), np.divide(*np.transpose(pairs))
+    print(
+        f"{name}: median errors {plain:.1e} and {balanced:.1e}; at equal bench time, balanced "
+        f"shots gain {np.median(ratios):.2g} ({ratios.min():.2g} to {ratios.max():.2g})"
+    )
 
 
 def circuit(seed):
@@ -158,7 +180,9 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--dose", type=float, default=1e-3)
     parser.add_argument("--nodes", type=int, nargs="*", default=[12])
-    parser.add_argument("--gain", nargs="*", default=[], help="diamond, chain6, leaky8, ...")
+    parser.add_argument(
+        "--gain", nargs="*", default=[], help="diamond, leaky-diamond, chain6, leaky8, ..."
+    )
     parser.add_argument("--circuit", action="store_true", help="needs ngspice")
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.seeds)

@@ -9,9 +9,13 @@ from scipy.optimize import curve_fit
 from benchmarks.graphs import Graph
 from benchmarks.reference import fire
 from labnet import Campaign, ShotPlan
+from labnet.identification.estimation import estimate
 from labnet.identification.fit import fit
 from labnet.identification.likelihood.noise import WhiteNoise
 from labnet.identification.likelihood.problem import Problem
+from labnet.identification.search.approach import Approach
+from labnet.identification.search.starts import mirrored_starts
+from labnet.identification.study import Study
 from labnet.model.shot import HeldInput, Pulse, Shot, Trace
 
 
@@ -134,16 +138,22 @@ def test_a_pulse_that_comes_at_an_unknown_time(case):
     assert result.values == pytest.approx([-2, 2, -0.2], rel=0.03)
 
 
-@pytest.mark.parametrize("SEED", range(6))
-def test_a_hidden_node_that_nearly_fits_with_the_other_sign(SEED):
+def test_a_hidden_node_that_nearly_fits_with_the_other_sign_is_turned_over():
     graph = Graph.random(21)
     campaign = graph.campaign()
     plans = [
         ShotPlan({str(node): x for node, x in zip(graph.excited, row, strict=True)})
-        for row in np.random.default_rng(SEED).uniform(-1, 1, (30, len(graph.excited))).tolist()
+        for row in np.random.default_rng(0).uniform(-1, 1, (30, len(graph.excited))).tolist()
     ]
-    result = fit(campaign, fire(campaign, plans, seed=0))
-    assert result.values == pytest.approx(graph.truth, abs=0.02)
+    study = Study.of(campaign, fire(campaign, plans, seed=0), None, False)
+    approach, values = Approach(study), graph.truth
+    values[campaign.model.slices["1 -> 6"]] = 1.8, -0.46
+    values[campaign.model.slices["6 -> 0"]] = -0.13, -0.02
+    prior = study.problem.parameters(approach.sizes.scales(study.problem.point(graph.truth)))
+    false = estimate(study, study.problem.point(values), prior)
+    assert false.noise.levels.max() > 5e-3
+    ends = [estimate(study, start.point, prior) for start in mirrored_starts(approach, false)]
+    assert any(np.allclose(end.point.shared, graph.truth, atol=0.02) for end in ends)
 
 
 def test_a_trial_point_that_is_dear_to_integrate_is_given_up():

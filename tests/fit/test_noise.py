@@ -197,9 +197,9 @@ def test_reference_shots_tell_scatter_from_a_misfit_that_looks_like_it(is_noise)
 
 
 def test_a_node_that_runs_away_from_rest_is_given_no_scatter():
-    """Node 1 settles at 1 or -1 in a moment, so at rest it would magnify a reset by e^300."""
+    """Node 1 settles at 1 or -1 in a moment, so at rest it would magnify any reset hugely."""
     network = {"edges": ["1 -> 1", "2 -> 3", "1 -> 3"], "dictionary": ["x"]}
-    campaign = Campaign(network=network | {"functions": {"1 -> 1": "300*(x - x^3)"}})
+    campaign = Campaign(network=network | {"functions": {"1 -> 1": "1e9*(x - x^3)"}})
     times, random, shots = np.linspace(0, 1, 30), np.random.default_rng(0), []
     for index, (first, second) in enumerate(random.uniform(-1, 1, (40, 2))):
         states = {"1": np.sign(first) * (index % 2), "2": second}
@@ -210,4 +210,4 @@ def test_a_node_that_runs_away_from_rest_is_given_no_scatter():
         shots.append(Shot(index, pulses, {"3": Trace(times, values + random.normal(0, 0.01))}))
     result = fit(campaign, shots)
     assert result.edges["2 -> 3"](1.0) == pytest.approx(-1, abs=0.02)
-    assert {s.node for s in result.noise_model if s.kind == "reset"} <= {"2", "3"}
+    assert {s.node for s in result.noise_model if s.kind == "reset"} == {"2"}
