@@ -8,12 +8,11 @@ from typing import Any
 
 from labnet.acquisition.job import Job
 from labnet.acquisition.own_shots import checked_plans, require_within_limits
-from labnet.acquisition.quick_fit import QuickFit, head_start
+from labnet.acquisition.quick_fit import QuickFit, full_fit
 from labnet.design import Progress, design_name
 from labnet.design.noise import found_sources
 from labnet.errors import FitError, InputError
 from labnet.identification.curves import largest_error
-from labnet.identification.fit import fit
 from labnet.identification.result import Result
 from labnet.model.shot import Floats, ShotPlan
 from labnet.rig.rig import Rig
@@ -112,14 +111,7 @@ class Planner:
         # The full fit may leave samples out, and it is the one whose errors the user will see.
         try:
             shots = self._run.shots_to_fit()
-            start, noise = head_start(self._run, self._campaign)
-            full = fit(
-                self._campaign,
-                shots,
-                calibration=self._job.calibration,
-                start=start,
-                noise_model=None if start is None else noise,
-            )
+            full = full_fit(self._run, self._campaign, shots, calibration=self._job.calibration)
         except (InputError, FitError):
             return False
         return full.converged and largest_error(full, self._campaign) <= target

@@ -1,7 +1,9 @@
 """Interim fits of a growing run, whose cost and memory are bounded however long it is."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +40,14 @@ def head_start(run: Run, campaign: Campaign) -> tuple[Floats | None, list[NoiseS
         return None, noise
     is_same = campaign.model.labels == run.campaign.model.labels
     return run.last_estimate() if is_same else None, with_scatter(campaign, noise)
+
+
+def full_fit(run: Run, campaign: Campaign, shots: Sequence[Shot], **options: Any) -> Result:
+    """Afresh, unless the shots are balanced: then with the design's values and its scatter."""
+    if run.campaign.experiment.excitation != "balanced":
+        return fit(campaign, shots, **options)
+    start, noise = head_start(run, campaign)
+    return fit(campaign, shots, start=start, noise_model=noise, **options)
 
 
 class QuickFit:

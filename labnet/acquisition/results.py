@@ -4,12 +4,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from labnet.acquisition.job import require_method
-from labnet.acquisition.quick_fit import QuickFit, head_start
+from labnet.acquisition.quick_fit import QuickFit, full_fit
 from labnet.campaign import Calibration, Campaign
 from labnet.campaign.given import File, as_calibration, as_campaign
 from labnet.errors import InputError
 from labnet.identification.curves import largest_error
-from labnet.identification.fit import fit
 from labnet.identification.result import Method, Result
 from labnet.model.shot import Shot
 from labnet.storage.run import Run
@@ -48,15 +47,13 @@ def identify(
                 "mark --include, or use another copy."
             )
         _require_recorded_nodes(campaign, shots)
-        start, noise = head_start(run, campaign)
-        result = fit(
+        result = full_fit(
+            run,
             campaign,
             shots,
             calibration=calibration,
             method=method,
             select=select,
-            start=start,
-            noise_model=None if start is None else noise,
             imported=run.rig_kind == "imported",
         )
     if not (select or interim) and run.setting("select"):

@@ -43,6 +43,7 @@ class Belief:
     noise: Mapping[str, float]  # the white one, by sensor
     distrust: float = 1.0  # how far beyond their risk earlier shots were seen to go
     sources: Sequence[NoiseSource] = ()  # of any other noise
+    gains: Floats | float = 1.0  # by node, of the actuators that no calibration corrects
 
     @classmethod
     def certain(
@@ -113,7 +114,7 @@ class Belief:
         for first in range(0, len(levels), step):
             rows = np.arange(first, min(first + step, len(levels)))
             if self.sources:
-                parts = levels[rows], np.zeros_like(levels[rows])
+                parts = levels[rows] * self.gains, np.zeros_like(levels[rows])
                 stepped = self.campaign.experiment.excitation == "step"
                 schedule = Schedule.of_levels(parts[stepped], parts[not stepped], self.width)
                 yield rows, self._outlook.response(schedule, times, nodes)
@@ -125,7 +126,7 @@ class Belief:
     def _propagate(
         self, levels: Floats, nodes: Sequence[str], times: Floats, *, sensitivities: bool
     ) -> Response:
-        stepped = self.campaign.experiment.excitation == "step"
+        stepped, levels = self.campaign.experiment.excitation == "step", levels * self.gains
         return propagate(
             self.campaign.model,
             self.values,

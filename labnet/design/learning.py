@@ -15,6 +15,7 @@ from labnet.design.belief import Belief
 from labnet.design.noise import expected_sources, found_sources, white_levels
 from labnet.design.protocol import Progress
 from labnet.identification.result import Result
+from labnet.model.imperfections import Imperfection
 from labnet.model.network import Edge, Network
 from labnet.model.shot import Floats, Shot
 
@@ -82,6 +83,9 @@ def _posterior(progress: Progress, caution: float) -> Belief:
     sources = expected_sources(campaign, found_sources(campaign, estimate))
     ends = np.array([[fitted_until(estimate, shot, node) for node in sensors] for shot in shots])
     fitted = Belief.certain(campaign, progress.width, estimate.values, noise, sources)
+    unknown = {name: estimate.rig.get(name) for name in campaign.calibration.unknown()}
+    gains = np.array([(unknown.get(Imperfection("gain", n)) or [1.0])[0] for n in network.nodes])
+    fitted = replace(fitted, gains=gains)
     known = information(fitted, levels_of(network, shots), sensors, ends).sum(axis=0)
     known *= min(estimate.shots / len(shots), 1)  # a long run's fit may take only some shots
     # If the fit made nothing of one of the last shots, the next must not grow.
@@ -91,7 +95,7 @@ def _posterior(progress: Progress, caution: float) -> Belief:
     root, away = covariance_root(known + smooth, scales), estimate.values - start
     pull = smooth @ away + away / np.where(scales > 0, scales, np.inf) ** 2
     values = np.clip(estimate.values - root @ (root.T @ pull), *network.ranges)
-    return Belief(campaign, progress.width, values, root, noise, sources=sources)
+    return replace(fitted, values=values, root=root)
 
 
 def white_noise(estimate: Result, shots: Sequence[Shot]) -> dict[str, float]:

@@ -110,7 +110,9 @@ def stage_shots(progress: Progress, batch: Batch, belief: Belief) -> list[ShotPl
     elif _has_slopes(progress, stage):
         draws = draws[np.argsort(~_well_posed(belief, stage, draws), kind="stable")]
     if batch.last and (fault := horizon_fault(belief, [box])):
-        progress.warn(f"{fault} As it is, only small shots are safe.")
+        progress.warn(
+            f"{fault} That is by the estimate so far, under which only small shots are safe."
+        )
     return to_plans(campaign, draws[: batch.count], batch.stage)
 
 

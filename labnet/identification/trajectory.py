@@ -56,6 +56,10 @@ def fit_trajectories(
     fits = resumed or _searched(study, start)
     if fits and study.is_pooled and not study.section.shared and sensors_differ(fits[0]):
         fits = _searched(replace(study, is_pooled=False), start)
+    if fits and noise_model and not (resumed or interim):
+        fits = (
+            _resumed(study, fits[0].point.shared[: study.problem.network.size], noise_model) or fits
+        )
     if not fits:
         raise FitError(
             "The fit did not converge: from every start the model blows up or leaves its domain. "
@@ -104,6 +108,7 @@ def fit_trajectories(
         said = [warnings.misfit_warning(residuals, failed, blamed(), imported=imported)]
     else:
         said = list(warnings.noise_warnings(residuals, at_rest))
+    said += warnings.scatter_warnings(result, study.section)
     said += warnings.bias_warnings(result, study.problem.rig)
     said += [*warnings.data_warnings(fit, result), *warnings.unknown_warnings(fit, rivals, result)]
     return replace(result, warnings=(*said, *remarks), checks=(*checks, *at_rest))
@@ -156,7 +161,7 @@ def _result(fit: Fit, covariance: Floats) -> Result:
     network, size = problem.network, problem.network.size
     errors = np.where(fit.undetermined, np.inf, np.sqrt(covariance.diagonal()))
     rig = map(Estimate, values[size:].tolist(), errors[size:].tolist())
-    own_errors = np.sqrt(fit.solution.equations.own_variances(covariance))
+    own_errors = np.sqrt(fit.solution.equations.own_variances(covariance, fit.parameters.free))
     owned: dict[str, dict[int, dict[str, Estimate]]] = {"initial": {}, "lag": {}}
     for row, at in sorted(
         np.argwhere(problem.has_own).tolist(), key=lambda at: data.shots[at[0]].index

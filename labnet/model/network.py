@@ -230,6 +230,11 @@ class Network:
             and not (self.parameters or self.looped)
         )
 
+    def at_bounds(self, values: Floats) -> Indices:
+        """The unknowns that are free, and at one of their bounds."""
+        (lower, upper), values = self.ranges, values[: self.size]
+        return np.flatnonzero((lower < upper) & ((values == lower) | (values == upper)))
+
     @cached_property
     def is_smooth(self) -> bool:
         return all(term.smooth for edge in self.edges for term in edge.formulas)

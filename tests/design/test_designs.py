@@ -214,3 +214,16 @@ def test_tanks_that_run_empty_finish_under_a_limit_and_the_adaptive_design(tmp_p
     result = labnet.identify(labnet.acquire(campaign, tmp_path / "tanks.labnet"))
     assert result.values == pytest.approx([-0.5, 0.4, -0.6], abs=0.01)
     assert (result.converged, result.left_out) == (True, {})
+
+
+def test_the_limit_allows_for_a_gain_that_the_fit_finds(tmp_path):
+    """Node 1 is hidden and gets three times what it is sent, which only the flow's end shows."""
+    campaign = labnet.Campaign(
+        network={"flows": ["1 -> 2"], "dictionary": ["x"], "measured": ["2"], "excited": ["1"]},
+        experiment={"shots": 40, "interval": 0.05, "samples": 21, "limit": {"1": 1.5, "2": 9.0}},
+        calibration={"nodes": {"1": {"gain": "?"}}},
+        simulation={"noise": 1e-3, "edges": {"1 -> 2": "x"}, "nodes": {"1": {"gain": 3.0}}},
+    )
+    shots = labnet.acquire(campaign, tmp_path / "run.labnet").shots()
+    states = 3 * np.abs([shot.pulses["1"].area for shot in shots[10:]])
+    assert 1.2 < states.max() <= 1.5

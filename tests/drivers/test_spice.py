@@ -139,3 +139,12 @@ def test_a_run_does_not_go_on_with_another_circuit(campaign, tmp_path):
     (tmp_path / "rc.cir").write_text(NETLIST.replace("500k", "400k"), "utf-8")
     with pytest.raises(labnet.LabnetError, match="netlist"):
         labnet.add_shots(run, [ShotPlan({"a": 0.5})])
+
+
+@needs_ngspice
+def test_the_briefest_current_pulses_into_an_empty_capacitor(campaign, tmp_path):
+    netlist = "Two capacitors\nC1 a 0 1u\nC2 b 0 1u\nG1 0 b a 0 3u\n"
+    settings = {"network.edges": ["a -> b"], "experiment.pulse": None, "experiment.samples": 15}
+    campaign = campaign.with_settings(settings | {"devices.rig.netlist": netlist})
+    run = labnet.acquire(campaign, tmp_path / "rc.labnet")
+    assert labnet.identify(run).values == pytest.approx([3], rel=1e-3)

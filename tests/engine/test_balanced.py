@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 
 import labnet
+from labnet.acquisition.quick_fit import head_start
+from labnet.design import Progress
+from labnet.design.balanced.design import BalancedDesign
 from labnet.errors import InputError
+from labnet.identification.fit import fit
 
 TRUTH = {"1 -> 2": "-x + 0.3*x^2", "2 -> 3": "1.2*x - 0.2*x^2", "3 -> 4": "0.8*x + 0.1*x^2"}
 BALANCED = {"excitation": "balanced", "shots": 12, "interval": 0.4, "samples": 21, "limit": 3.0}
@@ -58,3 +62,38 @@ def test_the_forecast_is_near_the_outcome_and_check_advises_them(run):
 def test_the_papers_design_cannot_choose_them(path):
     with pytest.raises(InputError, match='design = "adaptive"'):
         labnet.acquire(chain(design="paper"), path)
+
+
+def test_splines_survive_a_last_batch_of_one_random_shot(path):
+    campaign = labnet.Campaign(
+        seed=1,
+        network={"edges": ["1 -> 2", "2 -> 3"]},
+        experiment=BALANCED | {"shots": 20, "interval": 0.2},
+        simulation={"noise": 1e-3, "edges": {"1 -> 2": "tanh(2*x)", "2 -> 3": "x"}},
+    )
+    result = labnet.identify(labnet.acquire(campaign, path))
+    assert result.shots == 40
+    assert result.edges["1 -> 2"](0.5) == pytest.approx(np.tanh(1), abs=0.02)
+
+
+def test_an_edge_that_no_shot_could_safely_reach_spoils_no_other(run):
+    shots = [shot for shot in run.shots() if "1" not in {*shot.pulses, *shot.inputs}]
+    start, scatter = head_start(run, run.campaign)
+    result = fit(run.campaign, shots, start=start, noise_model=scatter)
+    assert result.edges["1 -> 2"].terms["x"].stderr == np.inf
+    assert result.edges["3 -> 4"](1.0) == pytest.approx(0.9, abs=0.01)
+
+
+def test_their_table_gives_the_same_errors_again(run, tmp_path):
+    labnet.export(run, tmp_path / "shots.csv")
+    again = labnet.import_table(run.campaign, tmp_path / "shots.csv", tmp_path / "again.labnet")
+    first, second = (labnet.identify(each).covariance.diagonal() for each in (run, again))
+    assert second == pytest.approx(first, rel=0.2)
+
+
+def test_sensors_that_can_go_no_faster_still_get_shots():
+    campaign = chain(interval=0.02).without_simulation()
+    ranges = dict.fromkeys("1234", (-1.0, 1.0))
+    progress = Progress(campaign, ranges, 1e-3, 0, list, lambda: None, print, {}, {}, 0.02)
+    plans = BalancedDesign().next_batch(progress)
+    assert [plan.interval for plan in plans] == pytest.approx([0.02] * 3)

@@ -91,8 +91,8 @@ def test_an_interruption_exits_130_and_says_how_to_go_on(command, file, before_s
 
 
 def test_a_fit_that_does_not_converge_prints_its_result_and_exits_1(command, file, monkeypatch):
-    fit = results.fit
-    monkeypatch.setattr(results, "fit", lambda *a, **k: replace(fit(*a, **k), converged=False))
+    fit = results.full_fit
+    monkeypatch.setattr(results, "full_fit", lambda *a, **k: replace(fit(*a, **k), converged=False))
     status, document, err = command("run", file, "--out", "r", "--json")
     assert (status, document["shots"]) == (1, 20) and "did not converge" in err
 

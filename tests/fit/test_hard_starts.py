@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
+import labnet
 from benchmarks.graphs import Graph
 from benchmarks.reference import fire
 from labnet import Campaign, ShotPlan
@@ -169,3 +170,19 @@ def test_a_trial_point_that_is_dear_to_integrate_is_given_up():
     assert problem.integrator.steps[0] > 1000
     assert np.isnan(problem.linearize(noise, whirling, most_steps=100).cost)
     assert problem.integrator.steps[0] < 110
+
+
+def test_a_wrong_start_cannot_hide_its_misfit_behind_a_limit(tmp_path):
+    truth = {"1 -> 2": "x - 0.3*x^2", "2 -> 3": "-0.7*x"}
+    campaign = Campaign(
+        network={"edges": list(truth), "dictionary": ["x", "x^2"]},
+        experiment={"shots": 10, "interval": 0.1, "samples": 21, "drive": 2.0, "limit": 3.0},
+        simulation={"noise": 1e-3, "edges": truth},
+    )
+    plans = [
+        ShotPlan({"1": a}, waveforms={"1": [(0, b), (0.73, c)], "2": [(0.31, d), (1.5, 0)]})
+        for a, b, c, d in np.random.default_rng(0).uniform(-0.5, 0.5, (12, 4)).tolist()
+    ]
+    result = labnet.identify(labnet.acquire(campaign, tmp_path / "run.labnet", design=plans))
+    assert result.values == pytest.approx([1, -0.3, -0.7, 0], abs=0.01)
+    assert not result.left_out

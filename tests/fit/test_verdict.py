@@ -1,10 +1,11 @@
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from benchmarks.noisy_rig import NoisyRig
-from benchmarks.reference import fire, true_states, true_values
+from benchmarks.reference import anywhere, fire, true_states, true_values
 from labnet.campaign import Campaign
 from labnet.identification.fit import fit
 from labnet.model.shot import Pulse, Shot, ShotPlan, Trace
@@ -158,3 +159,59 @@ def test_a_hidden_node_whose_sign_cannot_be_seen_is_named():
     assert "No shot shows the sign of node b" in " ".join(
         fit(Campaign(network=network), shots).warnings
     )
+
+
+def simulated(truth, count=60, noise=1e-3, **network):
+    campaign = Campaign(
+        network={"edges": list(truth), **network},
+        experiment={"shots": 20, "interval": 0.1, "samples": 20},
+        simulation={"noise": noise, "edges": truth},
+    )
+    return campaign, fire(campaign, anywhere(campaign, count), seed=0)
+
+
+@pytest.mark.parametrize("dictionary", [["x", "x^2", "x^3"], ["spline"]])
+@pytest.mark.parametrize("bend", [0.0, 0.2])
+def test_paths_that_join_through_straight_edges_are_doubted(dictionary, bend):
+    upper = {"1 -> 2": "x + 0.3*x^2", "1 -> 3": "x - 0.2*x^3"}
+    truth = upper | {"2 -> 4": f"x + {bend}*x^2", "3 -> 4": "-0.5*x"}
+    said = "".join(fit(*simulated(truth, dictionary=dictionary)).warnings)
+    assert ('The errors of "1 -> 2", "1 -> 3" may be far too small' in said) == (not bend)
+
+
+def test_a_broken_wire_is_noticed_with_no_dictionary():
+    said = "".join(fit(*simulated({"1 -> 2": "tanh(x)", "2 -> 3": "0*x"})).warnings)
+    assert re.search('cannot tell the curve of .*"2 -> 3" from 0', said)
+
+
+@pytest.mark.parametrize("is_stated", [False, True])
+def test_a_scatter_that_no_actuator_would_have_is_doubted(is_stated):
+    campaign, shots = simulated({"1 -> 2": "x"}, dictionary=["x"])
+    factors = np.random.default_rng(0).normal(1, 0.2, len(shots))
+    shots = [
+        altered(shot, lambda y, t, extra=(factor - 1) * shot.pulses["1"].area: y + extra * t)
+        for shot, factor in zip(shots, factors, strict=True)
+    ]
+    result = fit(campaign.with_settings({"noise.dose": 0.2} if is_stated else {}), shots)
+    assert any("needs pulses that vary" in text for text in result.warnings) != is_stated
+
+
+def test_a_misfit_at_a_bound_is_blamed_on_the_bound():
+    bounded = {"functions": {"1 -> 2": "k*x"}, "parameters": {"k": {"min": 0.0, "max": 0.8}}}
+    campaign, shots = simulated({"1 -> 2": "x"}, **bounded)
+    result = fit(campaign.with_settings({"noise.shared": True}), shots)
+    assert "likely cause is the bound on the parameter k" in result.warnings[0]
+
+
+def test_states_that_an_unknown_gain_can_undo_are_not_determined():
+    campaign = Campaign(
+        network={"flows": ["S -> P"], "dictionary": ["x"], "measured": ["P"]},
+        calibration={"sensors": {"P": {"gain": "?"}}},
+    )
+    times, random = np.linspace(0, 3, 30), np.random.default_rng(0)
+    traces = [Trace(times, s * (1 - np.exp(-times)) + random.normal(0, 1e-2, 30)) for s in (2, 5)]
+    result = fit(
+        campaign, [Shot(at, {"S": Pulse(np.nan)}, {"P": t}) for at, t in enumerate(traces)]
+    )
+    assert [own["S"].stderr for own in result.initial_states.values()] == [np.inf] * 2
+    assert result.edges["S -> P"].terms["x"].value == pytest.approx(1, abs=0.02)

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -26,6 +27,8 @@ _EDGE = 1e-3  # the time that a source takes to change, as a share of its briefe
 _AT_REST = 1e-3  # seconds that are simulated to read a circuit that has not been fired
 _PARTS = 25  # in which a waveform's samples come, so that it can be cut short
 _TOLERANCES = ".options reltol=1e-6 vntol=1e-8"  # a netlist's own come later, and win
+# A sudden current into an empty capacitor has no charge for its error to be relative to.
+_COARSE_CHARGE = ".options chgtol=1e-9"
 
 
 class SpiceOptions(Section):
@@ -215,12 +218,26 @@ class SpiceDevice:
             f".tran {step:.15g} {lead + end + edge:.15g} 0 {step:.15g}"
             + " uic" * (not self._reset),
         ]
-        self._vectors = ngspice.analyse(cards, lambda: self._clock.sleep(0))
+        self._vectors = self._analysed(cards)
         self._times, self._solved = self._vectors["time"] - lead, end
         if self._times[-1] < end:
             raise RigError(
                 f"ngspice stopped at {self._times[-1]:.3g} s of {end:.3g}. Check the netlist."
             )
+
+    def _analysed(self, cards: list[str]) -> dict[str, Floats]:
+        heed_stop = partial(self._clock.sleep, 0)
+        try:
+            return ngspice.analyse(cards, heed_stop)
+        except RigError as error:
+            if "Timestep too small" not in str(error):
+                raise
+        try:
+            return ngspice.analyse([_COARSE_CHARGE, *cards], heed_stop)
+        except RigError as error:
+            raise RigError(
+                f"{error} A longer experiment.pulse, or a lower `output_range`, makes the pulses gentler."
+            ) from None
 
     def _read(self, channel: int, times: Floats) -> Trace:
         net = self._probed if self._reads[channel] == PROBE else self._reads[channel]

@@ -52,20 +52,25 @@ class BalancedDesign:
 
 
 def choose(progress: Progress, knowledge: Knowledge, count: int, total: int) -> list[ShotPlan]:
-    random, longest = generator(progress, 0), knowledge.longest
+    random, least = generator(progress, 0), _least_horizon(progress)
+    longest = max(knowledge.longest, least)
     # Late in a run an edge that is still unknown may be too weak to know, and bars no others.
     is_late = progress.fired > _LATE * total
     nodes = progress.ranges if is_late else knowledge.frontier(progress.ranges)
     room = Room(progress, nodes)
     pool, size = _Pool(progress, knowledge, room, total), _POOL + count
     for attempt in range(5):
-        pool.add(room.draw(random, 2 * size, longest / 8**attempt))
+        # Where the sensors can go no faster, shots are made fainter in place of shorter.
+        shots = room.draw(random, 2 * size, horizon := longest / 8**attempt)
+        pool.add(
+            shots if horizon >= least else room.scaled(shots, np.full(2 * size, horizon / least))
+        )
         if len(pool) >= count:
             break
     if not len(pool):
         raise InputError(
-            "No balanced shot is safe, however short. Let experiment.amplitude reach down to 0, "
-            "or widen experiment.limit.",
+            "No balanced shot is safe, however short the sensors let it be. Let "
+            "experiment.amplitude reach down to 0, widen experiment.limit, or take fewer samples.",
             key="experiment.limit",
         )
     drawn = len(pool)
@@ -77,10 +82,14 @@ def choose(progress: Progress, knowledge: Knowledge, count: int, total: int) -> 
     rows = list(pool.pick(count - spread))
     if progress.campaign.model.splines:
         bred = len(pool)
-        pool.add(room.dither(random, pool.shots.rows(np.array(rows))))
+        pool.add(room.dither(random, pool.shots.rows(np.array(rows, dtype=np.intp))))
         rows = [*range(bred, len(pool)), *rows][: len(rows)]
     rows += list(random.integers(drawn, size=spread))
     return [pool.plan(row) for row in rows]
+
+
+def _least_horizon(progress: Progress) -> float:
+    return progress.shortest_interval * (progress.campaign.require_experiment().samples - 1)
 
 
 def _bounds(progress: Progress) -> list[Limit]:
@@ -129,6 +138,7 @@ class _Pool:
     def add(self, shots: Candidates) -> None:
         """Those that are safe, if need be once they are made shorter."""
         network, outlook = self._progress.campaign.model, self._knowledge.outlook
+        shots = shots._replace(horizons=np.maximum(shots.horizons, _least_horizon(self._progress)))
         each = len(network.nodes) * len(self._shares) * outlook.width
         for rows in np.array_split(
             np.arange(len(shots.horizons)), 1 + len(shots[0]) * each // _PART
@@ -213,8 +223,7 @@ class _Pool:
         cut = shots._replace(
             horizons=shots.horizons * shares, drifts=shots.drifts * shares[:, None]
         )
-        least = self._progress.shortest_interval * (self._sampling.samples - 1)
-        return cut.rows(is_safe[:, 0] & (cut.horizons >= least))
+        return cut.rows(is_safe[:, 0] & (cut.horizons >= _least_horizon(self._progress)))
 
     def _bands(self, states: Floats, doubt: Floats) -> Floats:
         """As (shots, sensors, times, 2), at evenly spaced times."""

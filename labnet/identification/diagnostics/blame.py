@@ -1,7 +1,7 @@
 """What would cure a misfit: more terms on an edge, an edge that the graph lacks, or the rig."""
 
 from dataclasses import replace
-from itertools import permutations
+from itertools import compress, permutations
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -25,11 +25,13 @@ _MOST_SHOTS = 400
 _MOST_NODES = 10  # to try an edge between every two
 _LEAST_STEPS = 24  # the added terms are at zero, so the states do not ask for the steps they need
 
+Cause = Literal["edge", "missing edge", "rig", "bound"]
+
 
 class Blame(NamedTuple):
     """The likeliest cure. Shares are of the residuals' sum of squares, and to first order."""
 
-    cause: Literal["edge", "missing edge", "rig"]
+    cause: Cause
     share: float  # that it would remove
     gain: float  # the same, in chi-square
     edge: str  # the likeliest of the graph's
@@ -83,11 +85,15 @@ def blame(fit: Fit, *, with_outliers: bool = False) -> Blame:
     prior = replace(prior, own_precision=before.own_precision[..., order])
     equations = problem.linearize(fit.noise, point).with_prior(prior, point)
 
-    hums = wider.size + np.flatnonzero([not name.node for name in rig])
-    scores = Scores(*equations.reduced()[:2], np.append(original[before.free[:size]], hums))
+    is_unknown = np.isinf(whole.rig.covariance.diagonal())
+    fitted = [not name.node or name in compress(whole.rig.names, is_unknown) for name in rig]
+    own_rig = wider.size + np.flatnonzero(fitted)
+    scores = Scores(*equations.reduced()[:2], np.append(original[before.free[:size]], own_rig))
     by_edge = {name: scores.of(np.arange(wider.size)[at]) for name, at in wider.slices.items()}
     by_flaw = {
-        name: scores.of(np.array([at])) for at, name in enumerate(rig, wider.size) if name.node
+        name: scores.of(np.array([at]))
+        for at, name in enumerate(rig, wider.size)
+        if at not in own_rig
     }
 
     def merit(score: Score) -> float:
@@ -99,11 +105,13 @@ def blame(fit: Fit, *, with_outliers: bool = False) -> Blame:
     edge = next(name for name in ranked if name in network.slices)
     missing = next((name for name in ranked if name not in network.slices), "")
     by_rig = scores.of(np.arange(wider.size, len(point.shared)))
-    cause: Literal["edge", "missing edge", "rig"] = "edge"
+    cause: Cause = "edge"
     if merit(best := by_edge[edge]) < merit(by_rig):
         cause, best = "rig", by_rig
     if missing and merit(by_edge[missing]) > _AS_GOOD * merit(best):
         cause, best = "missing edge", by_edge[missing]
+    if len(network.at_bounds(fit.point.shared)) and scores.refit > best.gain:
+        cause = "bound"
     floor = 1.0 if with_outliers else np.fmin(fit.study.scatter / fit.noise.levels, 1) ** 2
     return Blame(
         cause,
@@ -111,7 +119,7 @@ def blame(fit: Fit, *, with_outliers: bool = False) -> Blame:
         best.gain,
         edge,
         missing,
-        max(by_flaw, key=by_flaw.__getitem__),
+        max(by_flaw, key=by_flaw.__getitem__, default=names[0]),
         float(np.sum(problem.data.counts * floor)) / equations.cost,
         float(ndtr(-max(score.sigmas for score in (by_rig, *by_edge.values()))))
         * (len(by_edge) + 1),

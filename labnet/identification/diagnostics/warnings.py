@@ -1,21 +1,28 @@
 """What the user must be told about a fit, in plain words."""
 
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import compress, islice
 
 import numpy as np
 
 from labnet.campaign.calibration_values import key_of
+from labnet.campaign.tables import NoiseSection
 from labnet.errors import listed
 from labnet.identification.diagnostics.blame import Blame, blame
 from labnet.identification.diagnostics.checks import Residuals
+from labnet.identification.diagnostics.leaning import leaning_edges
 from labnet.identification.diagnostics.repeats import REPEATS
 from labnet.identification.estimation import Fit
 from labnet.identification.fitted import Check, FittedModel
+from labnet.identification.noise.sources import Source, stated
 from labnet.identification.screening.exclusions import Reason
 from labnet.identification.solver.levenberg_marquardt import Outcome
 from labnet.model.imperfections import Prior
+from labnet.model.network import Network
+from labnet.model.shot import Mask
 from labnet.structure.mirrors import mirrored
+
+_IMPLAUSIBLE = 0.05  # the scatter of an actuator
 
 
 def misfit_warning(
@@ -24,6 +31,8 @@ def misfit_warning(
     fit = residuals.fit
     edge, flaw, share = blamed.edge, blamed.flaw, blamed.share
     dictionary = f'add terms to the dictionary of "{edge}"'
+    if is_spline := edge in fit.problem.network.splines:
+        dictionary = f'take more shots, for the spline on "{edge}" to follow'
     gain = f"{share:.0%} of the squared residuals"
     if fit.study.noise:  # which has swallowed most of them
         gain = f"{blamed.gain:.0f} of the chi-square"
@@ -32,7 +41,13 @@ def misfit_warning(
     if imported:
         rig = f'let the fit find it, with {key_of(flaw)} = "?" under [calibration]'
     by_chance = 60 * residuals.serial_factor / len(fit.problem.data)
-    if fit.study.noise and blamed.check().outcome == "passed" and failed[0].name == REPEATS:
+    if blamed.cause == "bound":
+        at_bounds = fit.problem.network.at_bounds(fit.point.shared)
+        cause = (
+            f"The likely cause is the bound on {fit.problem.network.labels[at_bounds[0]]}: widen "
+            f"it. Failing that, {dictionary}."
+        )
+    elif fit.study.noise and blamed.check().outcome == "passed" and failed[0].name == REPEATS:
         cause = (
             "So their scatter is a misfit, though no one edge explains it. Look for a node that "
             "the graph lacks, or an edge that depends on a second node."
@@ -58,6 +73,12 @@ def misfit_warning(
             f'The likely cause is an edge "{blamed.missing}" that the graph lacks, such as '
             f"crosstalk (it explains {gain}): remove it from the rig, or add it to the graph. "
             f"Failing that, {dictionary}."
+        )
+    elif is_spline:
+        cause = (
+            f'The likely cause is the edge "{edge}", with finer detail than its spline follows, or '
+            f"with a second node in it: take more shots, or add a term for that beside the spline. "
+            f"Failing that, {rig}."
         )
     else:
         cause = (
@@ -97,6 +118,21 @@ def noise_warnings(residuals: Residuals, at_rest: Sequence[Check]) -> Iterator[s
             )
 
 
+def scatter_warnings(result: FittedModel, section: NoiseSection) -> Iterator[str]:
+    """Scatter so large that it is likelier a misfit: a wrong edge looks like a wrong pulse."""
+    for source in result.noise_model:
+        is_found = source.kind in ("dose", "level") and not stated(
+            section, Source(source.kind, source.node)
+        )
+        if is_found and source.size > _IMPLAUSIBLE:
+            yield (
+                f"The fit needs {source}. If that actuator is better than this, the scatter stands "
+                "for detail that an edge lacks, and the errors do not cover it. State the true "
+                "scatter as noise.dose, and take more shots or add terms."
+            )
+            return
+
+
 def bias_warnings(result: FittedModel, given: Prior) -> Iterator[str]:
     """The constant inputs that the fit found of its own accord."""
     for name, (value, stderr) in result.rig.items():
@@ -130,10 +166,11 @@ def data_warnings(fit: Fit, result: FittedModel) -> Iterator[str]:
             "are the largest shots, a node saturated (set experiment.limit) or a dictionary falls "
             "short."
         )
-    if (lost := data.by_trace(exclusions.having(Reason.LIMIT)).sum(axis=1)).any():
+    lost = data.by_trace(exclusions.having(Reason.LIMIT)).sum(axis=1)
+    if shots := int(np.count_nonzero(lost)):
         yield (
-            f"Left out {lost.sum():.0f} samples of {np.count_nonzero(lost)} shots, taken after a "
-            "node had passed experiment.limit. A smaller amplitude or horizon would avoid that."
+            f"Left out {lost.sum():.0f} sample{'s' * int(lost.sum() > 1)} of {shots} shot{'s' * (shots > 1)}, taken after a node had passed "
+            "experiment.limit. A smaller amplitude or horizon would avoid that."
         )
     for sensor, node in enumerate(data.sensors):
         error, size = fit.integration_error[sensor], fit.study.surveys[sensor].size
@@ -156,13 +193,10 @@ def unknown_warnings(fit: Fit, rivals: Sequence[Fit], result: FittedModel) -> It
     if fit.undetermined[:size].any():
         yield (
             "The data cannot separate or does not determine "
-            f"{listed(labels[fit.undetermined[:size]])}: their values mean nothing. Remove such "
+            f"{listed(_named(result.network, fit.undetermined))}: their values mean nothing. Remove such "
             "terms, or excite or measure more nodes."
         )
-    lower, upper = result.network.ranges
-    for at in np.flatnonzero(
-        (lower < upper) & ((result.values == lower) | (result.values == upper))
-    ):
+    for at in result.network.at_bounds(result.values):
         yield (
             f"The fit ends with {labels[at]} at its bound, {result.values[at]:g}: the data would "
             "take it further. The standard errors are as if it were free."
@@ -190,6 +224,17 @@ def unknown_warnings(fit: Fit, rivals: Sequence[Fit], result: FittedModel) -> It
             f"The data can hardly separate {listed(vague)}: each is uncertain by more than its "
             "whole edge. Use fewer terms, a wider amplitude or more shots."
         )
+    if curves := [f'"{name}"' for name in _vague_curves(result)]:
+        yield (
+            f"The data cannot tell the curve of {listed(curves)} from 0. Look for a broken "
+            "connection there or on the way to a sensor, or use a wider amplitude or more shots."
+        )
+    if leaning := [f'"{name}"' for name in leaning_edges(fit, result.seen)]:
+        yield (
+            f"The errors of {listed(leaning)} may be far too small. They rest on details of the "
+            "fitted edges that are no larger than their own errors, as when two paths join through "
+            "straight edges. Measure another node, or use a wider amplitude."
+        )
     if fit.solution.outcome is Outcome.VALLEY and not (vague or fit.undetermined[:size].any()):
         yield (
             "The fit stopped in a long, nearly level valley, so other values may fit about as "
@@ -205,6 +250,24 @@ def unknown_warnings(fit: Fit, rivals: Sequence[Fit], result: FittedModel) -> It
             f"Other values fit the data about as well: {'; or '.join(others)}. The standard errors "
             "do not cover them. Excite or measure another node to decide."
         )
+
+
+def _named(network: Network, chosen: Mask) -> list[str]:
+    """The labels of some unknowns, in which a spline counts as one."""
+    labels = list(network.labels)
+    for name, at in network.splines.items():
+        labels[at] = [f'the spline on "{name}"'] * (at.stop - at.start)
+    return list(dict.fromkeys(compress(labels, chosen)))
+
+
+def _vague_curves(result: FittedModel) -> Iterator[str]:
+    """The splines that are determined, but whose bands hold 0 nearly everywhere."""
+    for name in result.network.splines:
+        if len((edge := result.edges[name]).edge.inputs) == 1 and edge.seen:
+            x = np.linspace(*edge.seen, 101)
+            low, high = edge.band(x)
+            if np.isfinite(high).all() and np.mean((low <= 0) & (high >= 0)) > 0.85:
+                yield name
 
 
 def _vague_terms(result: FittedModel) -> Iterator[str]:

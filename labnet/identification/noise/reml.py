@@ -47,7 +47,8 @@ class Linearised:
         )
         self.units = np.sqrt(np.vecdot(own.T, own.T) / len(self.rows)) + 1e-150
         own /= self.units
-        self.free = np.flatnonzero(prior.free)
+        # An edge that no shot has excited has no variance to integrate over.
+        self.free = np.flatnonzero(prior.free & matrix[:, :size].any(axis=0))
         self.matrix = np.ascontiguousarray(
             matrix[:, [*range(size, size + self.count), *self.free, -1]]
         )
@@ -162,19 +163,26 @@ class Marginal:
         """With each actuator's scatter raised to the typical one, as far as the data allows.
 
         Among many that act alike, chance sets some to 0, and shots then seem exact that are not.
+        An actuator's pulses are likely to vary as its levels do, too.
         """
         variances, own = dict(self.noise.variances), [s for s in moving if s.kind not in OF_SAMPLES]
         groups = [[s for s in own if s.kind == kind] for kind in ("dose", "level")]
-        if not (groups := [group for group in groups if len(group) > 2]):
+        typical = {
+            source: float(np.median([variances[s] for s in group])) * (len(group) > 2)
+            for group in groups
+            for source in group
+        }
+        for source in typical:
+            twin = Source("level" if source.kind == "dose" else "dose", source.node)
+            typical[source] = max(typical[source], variances.get(twin, 0.0))
+        if not any(typical.values()):
             return self.noise
         members = self.linear.members(own)
         spread = solve(members @ self._moments[2] @ members.T / 2, np.eye(len(own)), 1e-10)
         errors = dict(zip(own, np.sqrt(np.abs(spread.diagonal())).tolist(), strict=True))
-        for group in groups:
-            typical = float(np.median([variances[s] for s in group]))
-            for source in group:
-                variance = variances[source]
-                variances[source] = max(variance, min(typical, variance + _DOUBT * errors[source]))
+        for source, alike in typical.items():
+            variance = variances[source]
+            variances[source] = max(variance, min(alike, variance + _DOUBT * errors[source]))
         return replace(self.noise, variances=variances)
 
     def costs(self) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """Which starts to follow to their minima, when to stop, and which minimum to show."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -43,6 +44,11 @@ def search(study: Study, given: Floats | None) -> list[Fit]:
     found.follow(starts.first_starts(found.approach, given, drawn), decisive)
     if study.interim or not found.fits:
         return found.ranked()
+    # A wrong start can rid itself of the samples that contradict it, by passing a limit.
+    lost = (best := found.ranked()[0]).exclusions.having(Reason.LIMIT).mean()
+    if lost > (0.5 if lost and _is_flawless(best) else 0.1):
+        for fit in search(replace(study, limits={}), given)[:1]:
+            found.reach(Start(fit.point, fit.parameters.scales), found.approach.misfit(fit.point))
     for start in starts.mirrored_starts(found.approach, found.ranked()[0]):
         found.reach(start, found.approach.misfit(start.point))
     if (network.free & ~network.linear).any() and not _is_flawless(best := found.ranked()[0]):
@@ -124,7 +130,13 @@ class _Minima:
             return self.fits
         # Compare on the samples that most fits use, or one could win by leaving the rest out.
         kept = [fit.exclusions.kept(despite=Reason.OUTLIER) for fit in self.fits]
-        common = self.study.problem.only(2 * np.sum(kept, axis=0) >= len(kept))
+        used = 2 * np.sum(kept, axis=0) >= len(kept)
+        # Samples that a sound fit explains were not past a limit, whatever most fits make of them.
+        cut = np.any([fit.exclusions.having(Reason.LIMIT) for fit in self.fits], axis=0) & ~used
+        for fit, its in zip(self.fits, kept, strict=True):
+            if (its & cut).any() and is_adequate(fit):
+                used |= its & cut
+        common = self.study.problem.only(used)
         noise = np.min([fit.noise.levels for fit in self.fits], axis=0)
         common.aim(1e-4 * noise / len(common.data) ** 0.5)
         fits = [fit for fit in self.fits if fit.solution.outcome.converged]

@@ -17,6 +17,7 @@ from labnet.model.shot import Floats, Indices, Mask
 
 _JITTER = 1e-12  # of a diagonal, to keep a singular block invertible
 _SINGULAR = 1e-13  # an eigenvalue of the correlation matrix that rounding alone could give
+_INVOLVED = 1e-8  # an unknown's share of such a direction, past which it is not determined
 
 
 class Block(NamedTuple):
@@ -97,24 +98,29 @@ class NormalEquations(NamedTuple):
 
     def covariance(self, free: Mask) -> tuple[Floats, Mask]:
         """Along all directions that the data fixes, and which unknowns the others involve."""
+        root, unfixed = self._directions(free)
+        is_blind = self.hessian.diagonal() <= 0
+        shares = np.square(unfixed).sum(axis=1) * self.hessian.diagonal()
+        return root @ root.T, free & (is_blind | (shares > _INVOLVED))
+
+    def own_variances(self, covariance: Floats, free: Mask) -> Floats:
+        """Of each shot's own unknowns, given the covariance of the shared ones."""
+        inverse = self.reduced()[2]
+        carried, alone = inverse @ self.coupling, np.diagonal(inverse, 0, 1, 2)
+        variances = alone + np.vecdot(carried @ covariance, carried)
+        follows = np.square(carried @ self._directions(free)[1]).sum(axis=2) > _INVOLVED * alone
+        return np.where(follows | (variances > 1e100), np.inf, variances)
+
+    def _directions(self, free: Mask) -> tuple[Floats, Floats]:
+        """As columns: those that the data fixes, each one standard error long; and the others."""
         hessian = self.reduced()[0]
         seen = np.flatnonzero(free & (self.hessian.diagonal() > 0))
         unit = 1 / np.sqrt(self.hessian.diagonal()[seen])
-        strengths, directions = np.linalg.eigh(hessian[np.ix_(seen, seen)] * unit * unit[:, None])
+        strengths, axes = np.linalg.eigh(hessian[np.ix_(seen, seen)] * unit * unit[:, None])
         fixed = strengths > (10 * _JITTER if self.own_gradient.size else _SINGULAR)
-        root = directions[:, fixed] / np.sqrt(strengths[fixed]) * unit[:, None]
-        covariance = np.zeros(hessian.shape)
-        covariance[np.ix_(seen, seen)] = root @ root.T
-        undetermined = free.copy()
-        undetermined[seen] = np.square(directions[:, ~fixed]).sum(axis=1) > 1e-8
-        return covariance, undetermined
-
-    def own_variances(self, covariance: Floats) -> Floats:
-        """Of each shot's own unknowns, given the covariance of the shared ones."""
-        inverse = self.reduced()[2]
-        carried = inverse @ self.coupling
-        variances = np.diagonal(inverse, 0, 1, 2) + np.vecdot(carried @ covariance, carried)
-        return np.where(variances > 1e100, np.inf, variances)
+        directions = np.zeros((len(hessian), len(seen)))
+        directions[seen] = axes * unit[:, None]
+        return directions[:, fixed] / np.sqrt(strengths[fixed]), directions[:, ~fixed]
 
 
 def solve(hessian: Floats, gradient: Floats, jitter: float = 1e-14) -> Floats:

@@ -24,6 +24,9 @@ _RESERVE = 0.15
 # allows, and since the variances are themselves estimates.
 _CAUTION = 50.0
 _FIRST = 0.02  # the first roughness, as a share of the function's natural size
+# Natural sizes. Edges that can stand in for each other would else grow without end, and take their
+# heads, and the knots of the edges below, far from where any shot went.
+_LARGEST = 10.0
 _UPDATES = 12
 _STEADY = 0.3  # degrees of freedom
 
@@ -101,7 +104,9 @@ def smoothed(
             variances += [(sizes or {}).get(edge.name, _FIRST * size) ** 2] * len(rows[-1])
             largest += [(10 * most) ** 2] * len(rows[-1])
             taken = _taken_shapes(edge, network) / (1e-6 * size)
-            precision[at, at] += taken.T @ taken + np.eye(edge.spline.size) / (1e3 * most) ** 2
+            precision[at, at] += taken.T @ taken + np.diag(
+                (_LARGEST * prior.scales.shared[at]) ** -2
+            )
     roughness, spread = np.vstack(rows), np.array(variances)
     base = {field.name: getattr(prior, field.name) for field in fields(Parameters)}
     base["precision"] = precision + (roughness.T / spread) @ roughness
