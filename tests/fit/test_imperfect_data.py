@@ -11,6 +11,7 @@ from labnet.identification.fit import fit
 from labnet.identification.likelihood.observations import Observations
 from labnet.identification.likelihood.survey import survey
 from labnet.identification.prediction import score
+from labnet.identification.screening import spikes
 from labnet.identification.screening.rails import at_rails
 from labnet.model.shot import HeldInput, Pulse, Shot, Trace
 
@@ -163,3 +164,14 @@ def test_scoring_warns_beyond_the_fitted_range_and_skips_overloads():
     scored = score(result, [replace(shots[0], traces={"c": trace}), *shots[1:]])
     assert (scored.samples, scored.rmse) == (249, pytest.approx(1e-3, rel=0.15))
     assert "overload" in scored.warnings[0]
+
+
+@pytest.mark.parametrize("length", [2, 5, 9, 40])
+def test_many_large_readings_hide_no_spike(length, monkeypatch):
+    random, times = np.random.default_rng(length), np.arange(float(length))
+    traces = [Trace(times, values) for values in random.lognormal(3, 3, (4000 // length, length))]
+    data = Observations.of([Shot(at, {}, {"1": trace}) for at, trace in enumerate(traces)], ["1"])
+    quickly = spikes._isolated(data, data.values, 3.0, np.ones(1))
+    monkeypatch.setattr(spikes, "_MANY", np.inf)
+    assert quickly.any()
+    assert np.array_equal(quickly, spikes._isolated(data, data.values, 3.0, np.ones(1)))

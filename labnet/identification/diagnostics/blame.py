@@ -129,11 +129,10 @@ def blame(fit: Fit, *, with_outliers: bool = False) -> Blame:
 def _sample(fit: Fit, kept: Mask) -> Mask:
     """Of many shots, an even sample and those that fit worst."""
     data, deleted = fit.study.problem.data, fit.influence.deleted
-    rows = np.flatnonzero(data.by_trace(kept).any(axis=1) & (deleted < np.inf))
-    chosen = np.zeros((len(deleted), 1), dtype=bool)
-    chosen[rows[:: 1 + len(rows) // _MOST_SHOTS]] = True
+    kept = kept & data.by_sample(deleted[:, None] < np.inf)
+    rows, chosen = np.flatnonzero(data.by_trace(kept).any(axis=1)), data.spread(kept, _MOST_SHOTS)
     chosen[rows[np.argsort(deleted[rows])[-_MOST_SHOTS // 20 :]]] = True
-    return np.asarray(kept & data.by_sample(chosen))
+    return np.asarray(kept & data.by_sample(chosen[:, None]))
 
 
 def _widened(network: Network, seen: dict[str, Range]) -> Network:

@@ -37,11 +37,14 @@ class Residuals:
         self.shots = int(data.counts.any(axis=1).sum())
         whitened = fit.residuals[:, None].copy()
         fit.noise.whiten(data, slice(None), whitened)
-        squares, products = whitened[:, 0] ** 2, whitened[:, 0] * np.roll(whitened[:, 0], 1)
+        products = np.roll(whitened[:, 0], 1)
+        products *= whitened[:, 0]
         products[data.bounds[:-1][data.counts.ravel() > 0]] = 0.0
         samples, self.pairs = data.counts.sum(axis=0), np.maximum(data.counts - 1, 0).sum(axis=0)
-        variance, fourths, near, spread = (
-            data.by_trace(x).sum(axis=0) for x in (squares, squares**2, products, products**2)
+        # In place, as there may be many millions.
+        near, squares = data.by_trace(products).sum(axis=0), whitened[:, 0]
+        variance, fourths, spread = (
+            data.by_trace(np.square(x, out=x)).sum(axis=0) for x in (squares, squares, products)
         )
         freedom = data.by_trace(1 - fit.influence.leverages).sum(axis=0)
         # The residuals over the size that the noise model gives them, and how well that is known.

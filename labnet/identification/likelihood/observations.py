@@ -108,6 +108,13 @@ class Observations:
     def of_sensor(self, sensor: int) -> Mask:
         return self.by_sample(np.arange(len(self.sensors)) == sensor)
 
+    def spread(self, usable: Mask, most: int) -> Mask:
+        """By shot: at most so many, evenly spread over those that have usable samples."""
+        rows = np.flatnonzero(self.by_trace(usable).any(axis=1))
+        chosen = np.zeros(len(self.counts), dtype=bool)
+        chosen[rows[:: max(-(-len(rows) // most), 1)]] = True
+        return chosen
+
     def until(self, times: Floats) -> Mask:
         """The samples that are over by their shot's time."""
         return self.times <= self.by_sample(times[:, None] - self.apertures / 2)

@@ -5,7 +5,6 @@ residuals call for, sizes them, and drops those that explain too little. The fit
 under that noise. It ends when a pass changes nothing that matters.
 """
 
-import math
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -173,14 +172,12 @@ class _Finder:
             fit.study.problem, fit.point, fit.parameters, noise, allowed
         )
         kept, width = fit.exclusions.kept(), len(point.shared) + point.own.shape[1]
-        rows = np.flatnonzero(problem.data.by_trace(kept).any(axis=1))
+        shots = np.count_nonzero(problem.data.by_trace(kept).any(axis=1))
         most = max(
-            _MOST_ELEMENTS * len(rows) // (width * kept.sum()), 2 * LEAST_SHOTS + len(point.shared)
+            _MOST_ELEMENTS * shots // (width * kept.sum()), 2 * LEAST_SHOTS + len(point.shared)
         )
-        most = min(most, _MOST_SHOTS + 2 * len(point.shared))
-        chosen = np.zeros((len(problem.kinds), 1), dtype=bool)
-        chosen[rows[:: math.ceil(len(rows) / most)]] = True
-        problem = problem.only(kept & problem.data.by_sample(chosen))
+        chosen = problem.data.spread(kept, min(most, _MOST_SHOTS + 2 * len(point.shared)))
+        problem = problem.only(kept & problem.data.by_sample(chosen[:, None]))
         problem.aim(0.01 * np.fmin(fit.noise.levels, self.study.scatter))
         linear = Linearised(problem, point, prior, known, self.study.floors)
         # A node that the fitted edges cut off from every sensor can show nothing, and one that

@@ -8,6 +8,7 @@ from labnet.identification.noise.hum import strongest_line
 from labnet.identification.screening.outliers import LEAST_SHOTS
 
 _CHANCE = 3e-3  # of each sign under white noise. A false one costs only time.
+_MOST_SAMPLES = 500_000  # the search for noise that a sign leads to takes no more
 
 
 def is_coloured(residuals: Residuals) -> bool:
@@ -15,11 +16,16 @@ def is_coloured(residuals: Residuals) -> bool:
     telling = np.array([not residuals.at_resolution(at) for at in range(len(data.sensors))])
     if not telling.any():
         return False
-    whitened = fit.residuals * data.by_sample(telling / fit.noise.levels)
+    left = fit.residuals
+    if len(data) > _MOST_SAMPLES:
+        most = max(len(data.counts) * _MOST_SAMPLES // len(data), 2 * LEAST_SHOTS)
+        kept = data.by_sample(data.spread(np.ones(len(data), dtype=bool), most)[:, None])
+        data, left = data.only(kept), left[kept]
+    whitened = left * data.by_sample(telling / fit.noise.levels)
     counts = data.counts.sum(axis=0)
 
     # Whether the larger readings have the larger residuals.
-    sizes = np.log(np.abs(data.values - fit.residuals) + data.by_sample(fit.noise.levels))
+    sizes = np.log(np.abs(data.values - left) + data.by_sample(fit.noise.levels))
     scores = []
     for signal in (sizes, np.exp(2 * sizes)):
         signal = signal - data.by_sample(data.by_trace(signal).sum(axis=0) / np.maximum(counts, 1))

@@ -13,6 +13,7 @@ _NEIGHBOURS = np.r_[-10:0, 1:11]
 _STEEP_END = 1e3  # a fast decay's first sample is true, though nothing else can predict it
 _FEW_SAMPLES = 40  # too few to tell the noise well, or whether it grows with the signal
 _LEAST_FREEDOM = 6
+_MANY = 1000
 
 
 def overloads(data: Observations) -> Mask:
@@ -61,6 +62,12 @@ def _isolated(
     """Where a value exceeds both `least` and most of its neighbours by the factor, by sensor."""
     sizes, factors = np.abs(values), np.broadcast_to(factor, least.shape)
     found = sizes > data.by_sample(factors * least)
+    if found.sum() > _MANY:  # most are then merely large, with no small sample near them
+        nearest = sizes.copy()
+        for step in range(1, 5):  # more of the neighbours than can lie above the level below
+            np.fmin(nearest[step:], sizes[:-step], out=nearest[step:])
+            np.fmin(nearest[:-step], sizes[step:], out=nearest[:-step])
+        found &= sizes > factors.min() * nearest
     for large in np.array_split(np.flatnonzero(found), 1 + len(data) // 100_000):
         trace = np.searchsorted(data.bounds, large, "right") - 1
         near = large[:, None] + _NEIGHBOURS
