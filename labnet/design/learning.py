@@ -83,8 +83,9 @@ def _posterior(progress: Progress, caution: float) -> Belief:
     sources = expected_sources(campaign, found_sources(campaign, estimate))
     ends = np.array([[fitted_until(estimate, shot, node) for node in sensors] for shot in shots])
     fitted = Belief.certain(campaign, progress.width, estimate.values, noise, sources)
-    unknown = {name: estimate.rig.get(name) for name in campaign.calibration.unknown()}
-    gains = np.array([(unknown.get(Imperfection("gain", n)) or [1.0])[0] for n in network.nodes])
+    unknown = campaign.calibration.unknown()
+    found = {name: x.value for name, x in estimate.rig.items() if name in unknown}
+    gains = np.array([found.get(Imperfection("gain", node), 1.0) for node in network.nodes])
     fitted = replace(fitted, gains=gains)
     known = information(fitted, levels_of(network, shots), sensors, ends).sum(axis=0)
     known *= min(estimate.shots / len(shots), 1)  # a long run's fit may take only some shots

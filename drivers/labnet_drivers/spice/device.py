@@ -236,7 +236,8 @@ class SpiceDevice:
             return ngspice.analyse([_COARSE_CHARGE, *cards], heed_stop)
         except RigError as error:
             raise RigError(
-                f"{error} A longer experiment.pulse, or a lower `output_range`, makes the pulses gentler."
+                f"{error} A longer experiment.pulse, or a lower `output_range`, makes the "
+                "pulses gentler."
             ) from None
 
     def _read(self, channel: int, times: Floats) -> Trace:

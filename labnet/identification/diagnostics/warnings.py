@@ -169,8 +169,9 @@ def data_warnings(fit: Fit, result: FittedModel) -> Iterator[str]:
     lost = data.by_trace(exclusions.having(Reason.LIMIT)).sum(axis=1)
     if shots := int(np.count_nonzero(lost)):
         yield (
-            f"Left out {lost.sum():.0f} sample{'s' * int(lost.sum() > 1)} of {shots} shot{'s' * (shots > 1)}, taken after a node had passed "
-            "experiment.limit. A smaller amplitude or horizon would avoid that."
+            f"Left out {lost.sum():.0f} sample{'s' * int(lost.sum() > 1)} of {shots} "
+            f"shot{'s' * (shots > 1)}, taken after a node had passed experiment.limit. A smaller "
+            "amplitude or horizon would avoid that."
         )
     for sensor, node in enumerate(data.sensors):
         error, size = fit.integration_error[sensor], fit.study.surveys[sensor].size
@@ -193,8 +194,8 @@ def unknown_warnings(fit: Fit, rivals: Sequence[Fit], result: FittedModel) -> It
     if fit.undetermined[:size].any():
         yield (
             "The data cannot separate or does not determine "
-            f"{listed(_named(result.network, fit.undetermined))}: their values mean nothing. Remove such "
-            "terms, or excite or measure more nodes."
+            f"{listed(_named(result.network, fit.undetermined))}: their values mean nothing. "
+            "Remove such terms, or excite or measure more nodes."
         )
     for at in result.network.at_bounds(result.values):
         yield (

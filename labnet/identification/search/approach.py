@@ -60,7 +60,7 @@ def _oversampling(data: Observations) -> int:
 
 
 def _weighed(problem: Problem, misfits: Floats) -> tuple[WhiteNoise, Problem]:
-    """A noise for each trace, between its own misfit and its kind's; and the shots that have one."""
+    """Each trace's noise, between its own misfit and its kind's; and the shots that have one."""
     typical = np.zeros(misfits.shape)
     for rows in pooled(problem.kinds, problem.data.ends > -np.inf):
         typical[rows] = np.sort(misfits[rows], axis=0)[(len(rows) - 1) // 2]

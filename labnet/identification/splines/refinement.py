@@ -124,9 +124,9 @@ def _on_new_knots(draft: _Draft, rig: Prior) -> _Draft:
     values = _carried(old, network, draft.point.shared, exactly=True)
     sizes = _carried(old, network, scales)
     for name, mean, variance in zip(rig.names, rig.mean, rig.covariance.diagonal(), strict=True):
-        at = whole.integrator.dynamics.column_of.get(name)
-        values = np.append(values, mean if at is None else draft.point.shared[at])
-        sizes = np.append(sizes, variance**0.5 if at is None else scales[at])
+        column = whole.integrator.dynamics.column_of.get(name)
+        values = np.append(values, mean if column is None else draft.point.shared[column])
+        sizes = np.append(sizes, variance**0.5 if column is None else scales[column])
     point, sizes = Unknowns(values, draft.point.own), np.maximum(sizes, np.abs(values))
     study = replace(draft.study, problem=whole.remodelled(network, rig))
     prior = study.problem.parameters(Unknowns(sizes, draft.prior.scales.own))
@@ -142,7 +142,7 @@ def _on_new_knots(draft: _Draft, rig: Prior) -> _Draft:
 
 
 def _carried(old: Network, new: Network, shared: Floats, *, exactly: bool = False) -> Floats:
-    """The network's numbers for the new knots: the same functions, or else each spline's largest."""
+    """The network's numbers on the new knots: the same functions, or each spline's largest."""
     parts = []
     for before, after in zip(old.edges, new.edges, strict=True):
         values, count = shared[old.slices[before.name]], len(before.formulas)
