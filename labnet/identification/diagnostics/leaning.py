@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from labnet.identification.estimation import Fit
-from labnet.identification.solver.equations import Block, NormalEquations
+from labnet.identification.solver.equations import Block, NormalEquations, draw
 from labnet.model.parameters import Unknowns
 from labnet.model.shot import Floats, Range
 
@@ -46,10 +46,7 @@ def leaning_edges(fit: Fit, seen: Mapping[str, Range]) -> list[str]:
 
 def _information_from_noise(fit: Fit) -> Floats:
     """In how the Jacobian changes when the values move by a draw of their errors."""
-    unit = np.sqrt(fit.covariance.diagonal()) + 1e-300
-    sizes, axes = np.linalg.eigh(fit.covariance / unit / unit[:, None])
-    draw = np.random.default_rng(0).normal(size=len(sizes))
-    step = _STEP * unit * (axes @ (np.sqrt(np.abs(sizes)) * (axes.T @ draw)))
+    step = _STEP * draw(fit.covariance, np.random.default_rng(0))
     changes = _changes(fit, Unknowns(fit.point.shared + step, fit.point.own))
     equations = NormalEquations.of(changes, fit.point, fit.residuals)
     return equations.with_prior(fit.parameters, fit.point).reduced()[0] - fit.parameters.precision

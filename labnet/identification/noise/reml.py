@@ -19,7 +19,7 @@ from labnet.identification.likelihood.noise import WhiteNoise
 from labnet.identification.likelihood.problem import Problem
 from labnet.identification.noise import sources
 from labnet.identification.noise.sources import OF_SAMPLES, Known, Noise, Source
-from labnet.identification.solver.equations import solve
+from labnet.identification.solver.equations import draw, solve
 from labnet.model.parameters import Parameters, Unknowns
 from labnet.model.shot import Floats
 
@@ -201,11 +201,7 @@ class Marginal:
         linear, count, random = self.linear, self.linear.count, np.random.default_rng(0)
         step, own = self._step, np.zeros(self._prior.shape)
         if drawn:
-            unit = np.sqrt(np.abs(self.covariance.diagonal())) + 1e-300
-            sizes, axes = np.linalg.eigh(self.covariance / unit / unit[:, None])
-            step = step + unit * (
-                axes @ (np.sqrt(np.abs(sizes)) * (axes.T @ random.normal(size=len(step))))
-            )
+            step = step + draw(self.covariance, random)
         pull = self._inner[..., -1] - self._inner[..., count:-1] @ step
         if drawn and count:  # Matheron's rule: draw from the prior, and correct by the data
             own = np.sqrt(self._prior) * random.normal(size=own.shape)

@@ -129,3 +129,10 @@ def solve(hessian: Floats, gradient: Floats, jitter: float = 1e-14) -> Floats:
     balanced = hessian * unit * unit[:, None]
     balanced.flat[:: len(unit) + 1] += jitter
     return (unit * dgesv(balanced, (unit * gradient.T).T)[2].T).T
+
+
+def draw(covariance: Floats, random: np.random.Generator) -> Floats:
+    """A Gaussian draw about 0 that neither the units nor a singular matrix can spoil."""
+    unit = np.sqrt(np.abs(covariance.diagonal())) + 1e-300
+    sizes, axes = np.linalg.eigh(covariance / unit / unit[:, None])
+    return unit * (axes @ (np.sqrt(np.abs(sizes)) * (axes.T @ random.normal(size=len(unit)))))
