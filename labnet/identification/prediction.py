@@ -11,17 +11,23 @@ from numpy.typing import ArrayLike
 from labnet.errors import InputError, did_you_mean
 from labnet.identification.fitted import FittedModel
 from labnet.identification.likelihood.noise import WhiteNoise
+from labnet.identification.likelihood.observations import Observations
 from labnet.identification.likelihood.problem import Problem
+from labnet.identification.noise.scatter import fit_scatter
+from labnet.identification.noise.sources import Noise
 from labnet.identification.screening.spikes import overloads
 from labnet.identification.solver.levenberg_marquardt import Tolerance
 from labnet.model.imperfections import Prior
 from labnet.model.parameters import Unknowns
-from labnet.model.shot import Floats, Mask, Range, Shot, Trace
+from labnet.model.shot import Floats, Indices, Mask, Range, Shot, Trace
 from labnet.simulate.forward import propagate
 
 _BEYOND = 0.25  # of the range that the fit saw
 _ACCURACY = 1e-3  # of a prediction, as a share of the sensor's noise
 _NO_RAILS = (-np.inf, np.inf)
+_OF_NETWORK = ("dose", "level", "reset", "timing", "process")  # sources of noise
+_OF_SENSORS = ("wander", "jitter", "cosine", "sine")  # a shot's own unknowns
+_FLUKE = 1e-6  # the chance of so large a scatter, below which it is a fault
 
 
 class Score(NamedTuple):
@@ -54,8 +60,28 @@ def simulate(
     return {node: state.reshape(at.shape) for node, state in zip(nodes, states[0], strict=True)}
 
 
-def predict_shots(result: FittedModel, shots: Sequence[Shot]) -> list[dict[str, Floats]]:
-    """What the sensors should read in fitted shots, or in others whose states are all known."""
+def has_scatter(result: FittedModel) -> bool:
+    """Whether its noise moves the network itself, so that no shot goes quite as planned."""
+    return any(source.kind in _OF_NETWORK and source.size for source in result.noise_model)
+
+
+def as_fitted(result: FittedModel, shot: Shot) -> Shot:
+    """With a flag on the samples that the fit left out."""
+    left_out = result.left_out.get(shot.index, {})
+    traces = {
+        n: replace(t, flags={**t.flags, "left out": left_out[n]}) if n in left_out else t
+        for n, t in shot.traces.items()
+    }
+    return replace(shot, traces=traces)
+
+
+def predict_shots(
+    result: FittedModel, shots: Sequence[Shot], *, with_scatter: bool = False
+) -> list[dict[str, Floats]]:
+    """What the sensors should read in fitted shots, or in others whose states are all known.
+
+    `with_scatter`, each shot's inputs and reset are as its usable samples show them to have been.
+    """
     problem = _problem(result, [_blank(shot, row) for row, shot in enumerate(shots)])
     data, point = problem.data, problem.point(result.values)
     for row, at in np.argwhere(problem.has_own):
@@ -63,12 +89,45 @@ def predict_shots(result: FittedModel, shots: Sequence[Shot]) -> list[dict[str, 
         found = fitted.get(shots[data.shots[row].index].index, {})
         point.own[row, at] = found.get(problem.own[at].node, [np.nan])[0]
     predicted, readings = _predict(result, problem, point)[0], [dict[str, Floats]() for _ in shots]
+    if with_scatter and has_scatter(result):
+        usable = np.concatenate(
+            [shots[row].traces[node].usable[at] for row, node, at, _ in _traces(data)] or [[]]
+        )
+        predicted = _scattered(result, problem, point, predicted, usable.astype(bool))
+    for row, node, at, part in _traces(data):
+        values = readings[row][node] = np.full(len(shots[row].traces[node].times), np.nan)
+        values[at] = predicted[part]
+    return readings
+
+
+def _traces(data: Observations) -> Iterator[tuple[int, str, Indices, slice]]:
+    """Each one's shot and node, and its samples' places in the trace and in the data."""
     for trace, part in enumerate(map(slice, data.bounds[:-1], data.bounds[1:])):
         shot, node = data.shots[trace // len(data.sensors)], data.sensors[trace % len(data.sensors)]
         if node in shot.traces:
-            values = readings[shot.index][node] = np.full(len(shot.traces[node].times), np.nan)
-            values[data.positions[part]] = predicted[part]
-    return readings
+            yield shot.index, node, data.positions[part], part
+
+
+def _scattered(
+    result: FittedModel, whole: Problem, point: Unknowns, planned: Floats, usable: Mask
+) -> Floats:
+    """A shot that is further off than the scatter explains stays as planned, to stand out."""
+    from scipy.special import chdtrc
+
+    if not (usable := usable & np.isfinite(planned)).any():
+        return planned
+    point = Unknowns(point.shared, np.nan_to_num(point.own))
+    scales = Unknowns(np.ones(len(point.shared)), np.abs(point.own).max(axis=0) + 1e-30)
+    noise, floors = Noise.of(result.noise_model), _ACCURACY * _noise(result, whole)
+    with np.errstate(all="ignore"):
+        problem, prior, ((shared, own), *_) = fit_scatter(
+            whole, usable, point, scales, noise, floors
+        )
+        chances = chdtrc(own.shape[1], np.sum(prior.own_precision * own**2, axis=1))
+    own = own * [kind.split()[0] not in _OF_SENSORS for kind, _ in problem.own]
+    found = _predict(result, replace(problem, data=whole.data), Unknowns(shared, own))[0]
+    is_followed = (chances > _FLUKE) & whole.data.by_trace(usable).any(axis=1)
+    return np.where(whole.data.by_sample(is_followed[:, None]), found, planned)
 
 
 def score(result: FittedModel, shots: Sequence[Shot], *, warmup: int = 0) -> Score:

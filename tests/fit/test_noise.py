@@ -11,6 +11,7 @@ from labnet.campaign import Campaign
 from labnet.identification.fit import fit
 from labnet.identification.likelihood.noise import SensorNoise
 from labnet.identification.likelihood.observations import Observations
+from labnet.identification.prediction import predict_shots
 from labnet.model.shot import Pulse, Shot, Trace
 
 PATH = networks()["path"]
@@ -211,3 +212,19 @@ def test_a_node_that_runs_away_from_rest_is_given_no_scatter():
     result = fit(campaign, shots)
     assert result.edges["2 -> 3"](1.0) == pytest.approx(-1, abs=0.02)
     assert {s.node for s in result.noise_model if s.kind == "reset"} == {"2"}
+
+
+def test_a_prediction_can_follow_each_shots_scatter_but_not_a_fault():
+    """y = a*t in closed form, with pulses that vary by 2% and an offset that moves by 0.02."""
+    random, times = np.random.default_rng(0), np.linspace(0, 1, 41)
+    campaign = Campaign(network={"edges": ["1 -> 2"], "dictionary": ["x"]})
+    areas, errors = random.uniform(0.5, 1, 60), random.normal(0, 0.02, (2, 60))
+    errors[0, 7] = 0.5
+    true = np.outer(areas * (1 + errors[0]), times)
+    read = true + errors[1, :, None] + random.normal(0, 1e-3, true.shape)
+    shots = [Shot(n, {"1": Pulse(areas[n])}, {"2": Trace(times, read[n])}) for n in range(60)]
+    result = fit(campaign, shots[:7] + shots[8:])
+    shots[3].traces["2"].values[::2] = np.nan
+    found = np.array([each["2"] for each in predict_shots(result, shots, with_scatter=True)])
+    assert np.abs(np.delete(found - true, 7, axis=0)).max() < 3e-3
+    assert found[7] == pytest.approx(result.predict(shots[7])["2"])

@@ -24,6 +24,7 @@ from labnet.identification.curves import (
     ranges_of_interest,
     sections,
 )
+from labnet.identification.prediction import as_fitted, has_scatter, predict_shots
 from labnet.identification.result import EdgeFunction, Result
 from labnet.model.formulas.expression import Expression
 from labnet.model.network import Network
@@ -104,12 +105,12 @@ def _taken_back(trace: Trace) -> Trace:
 
 
 def _picture(shot: Shot, result: Result | None) -> ShotPicture:
-    left_out, used = {}, {}
-    for node, trace in shot.traces.items():
-        used[node] = trace.usable
-        if result is not None:
-            used[node][result.left_out.get(shot.index, {}).get(node, [])] = False
-        left_out[node] = np.where(used[node] | (trace.times < 0), np.nan, trace.values)
+    fitted = shot if result is None else as_fitted(result, shot)
+    used = {node: trace.usable for node, trace in fitted.traces.items()}
+    left_out = {
+        node: np.where(used[node] | (trace.times < 0), np.nan, trace.values)
+        for node, trace in shot.traces.items()
+    }
     if result is None:
         return ShotPicture(shot, left_out=left_out)
     unknown = _beyond(result, shot)
@@ -120,7 +121,7 @@ def _picture(shot: Shot, result: Result | None) -> ShotPicture:
     }
     try:
         model = (
-            {n: (times[n], y) for n, y in _predict(result, shot, times).items()} if times else {}
+            {n: (times[n], y) for n, y in _predict(result, fitted, times).items()} if times else {}
         )
     except InputError:  # as for a shot whose unknown initial state the fit has not met
         model = {}
@@ -137,10 +138,11 @@ def _predict(result: Result, shot: Shot, times: Mapping[str, Floats]) -> dict[st
     """Thousands of samples take most of a frame, so a spline stands in where it is as good."""
 
     def at(chosen: Mapping[str, Floats]) -> dict[str, Floats]:
-        traces = {n: Trace(t, np.zeros_like(t), shot.traces[n].aperture) for n, t in chosen.items()}
-        return result.predict(replace(shot, traces=traces))
+        traces = {node: _read_at(shot.traces[node], t) for node, t in chosen.items()}
+        return predict_shots(result, [replace(shot, traces=traces)], with_scatter=True)[0]
 
-    if any(len(t) < 4 * _KNOTS or t[0] == t[-1] for t in times.values()):
+    # A shot's scatter is found from its samples, which the knots would miss.
+    if has_scatter(result) or any(len(t) < 4 * _KNOTS or t[0] == t[-1] for t in times.values()):
         return at(times)
     knots = {node: np.linspace(t[0], t[-1], _KNOTS) for node, t in times.items()}
     curves = {}
@@ -151,6 +153,15 @@ def _predict(result: Result, shot: Shot, times: Mapping[str, Floats]) -> dict[st
             return at(times)
         curves[node] = CubicSpline(knots[node], values)(times[node])
     return curves
+
+
+def _read_at(trace: Trace, times: Floats) -> Trace:
+    """With its usable samples where they fall on these times, and missing ones between."""
+    values, used = np.full(len(times), np.nan), trace.usable
+    at = np.searchsorted(times, trace.times[used]).clip(max=len(times) - 1)
+    is_there = times[at] == trace.times[used]
+    values[at[is_there]] = trace.values[used][is_there]
+    return Trace(times, values, trace.aperture)
 
 
 def excited_nodes(shot: Shot) -> set[str]:

@@ -21,7 +21,7 @@ from labnet.formats.exports.summary import (
     warnings_of,
 )
 from labnet.identification.noise_source import noise_lines
-from labnet.identification.prediction import predict_shots
+from labnet.identification.prediction import as_fitted, predict_shots
 from labnet.identification.result import Estimate, Result
 from labnet.identification.splines.formulas import Match, advice, formulas
 from labnet.model.formulas.expression import Expression
@@ -158,11 +158,11 @@ def _residuals(run: Run, result: Result) -> Iterator[str]:
     if len(shots) < count:
         yield _note(f"From {len(shots)} of the {count:,} shots, evenly spread.")
     fitted = defaultdict(list)
-    for shot, predicted in zip(shots, predict_shots(result, shots), strict=True):
+    shots = [as_fitted(result, shot) for shot in shots]
+    for shot, predicted in zip(shots, predict_shots(result, shots, with_scatter=True), strict=True):
         for node in shot.traces.keys() & predicted.keys():
             trace = shot.traces[node]
             used = trace.usable & np.isfinite(predicted[node])
-            used[result.left_out.get(shot.index, {}).get(node, [])] = False
             if used.any():
                 fitted[node].append(
                     Fitted(trace.times[used], trace.values[used], predicted[node][used])

@@ -11,9 +11,8 @@ from scipy.special import chdtr
 from labnet.identification.estimation import Fit
 from labnet.identification.fitted import Check
 from labnet.identification.likelihood.problem import Problem
-from labnet.identification.noise import sources
-from labnet.identification.solver.levenberg_marquardt import Tolerance
-from labnet.model.parameters import Parameters, Unknowns
+from labnet.identification.noise.scatter import fit_scatter
+from labnet.model.parameters import Unknowns
 from labnet.model.shot import Shot
 
 REPEATS = "scatter of the reference shots"
@@ -30,13 +29,16 @@ def repeats_check(fit: Fit, references: Sequence[Shot]) -> list[Check]:
     if plain.own or not len(plain.data):
         return []
     point = Unknowns(fit.point.shared, np.zeros(plain.has_own.shape))
-    prior = Parameters.flat(Unknowns(fit.parameters.scales.shared, np.zeros(0)))
-    known = sources.Known.of(plain, plain.predict(point), fit.study.surveys)
-    problem, point, prior = sources.carried(plain, point, prior, noise, noise.variances)
-    problem.aim(0.01 * fit.noise.levels)
-    samples = sources.sensor_noise(problem, noise, known, fit.study.floors)
-    held = prior.holding(prior.free, point.shared)
-    point, equations, outcome = problem.minimise(samples, point, held, Tolerance(0.1, 1.0))
+    scales = Unknowns(fit.parameters.scales.shared, np.zeros(0))
+    problem, prior, (point, equations, outcome) = fit_scatter(
+        plain,
+        np.ones(len(plain.data), bool),
+        point,
+        scales,
+        noise,
+        fit.study.floors,
+        fit.study.surveys,
+    )
 
     rows = np.flatnonzero(
         (problem.kinds == np.bincount(problem.kinds).argmax()) & problem.data.counts.any(axis=1)
