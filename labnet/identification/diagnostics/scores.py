@@ -46,7 +46,9 @@ class Scores:
         if not (is_new := strengths > _NEW).any():
             return Score(0.0, -np.inf)
         gain = float(np.sum((gradient @ directions[:, is_new]) ** 2 / strengths[is_new]))
-        alone = np.max(gradient**2 / np.maximum(hessian.diagonal(), _NEW))
+        # One that the fitted unknowns imitate is left with only rounding, over nearly nothing.
+        alone = np.max(gradient**2 / np.where(hessian.diagonal() > _NEW, hessian.diagonal(), np.inf))
+        alone = min(alone, gain)
         return Score(gain, max(_sigmas(gain, is_new.sum(), 2), _sigmas(alone, 1, 2 * len(columns))))
 
 

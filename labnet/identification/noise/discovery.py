@@ -25,6 +25,7 @@ _TRIED = 0.03  # the chance that noise alone calls for a kind of source, below w
 # kind must then explain to stay. A kind that is dropped in error narrows the intervals.
 _WORTH, _WORTH_EACH = 12.0, 4.0
 _SURE = 5.0  # standard errors of a variance, past which that needs no test
+_ODD = 10.0  # times the typical actuator's scatter, past which a size needs evidence of its own
 _PASSES = 6
 _FIRST_DOSE = 1e-3  # of pulses that are said to vary, until their scatter is known
 _MOST_LINES = 3  # of hum
@@ -141,7 +142,7 @@ class _Finder:
             linear, allowed = self._linearised(fit, noise := declared(self.study, noise), known)
             noise = self._with(linear, noise, [s for s in allowed if s.kind == "hum"])
             marginal = self._grown(Marginal(linear, noise), allowed)
-        marginal = self._pruned(marginal)
+        marginal = self._tempered(self._pruned(marginal))
         if (alike := marginal.alike(self._moving(marginal.noise))) != marginal.noise:
             marginal = Marginal(marginal.linear, alike)
         optional = [s for s in marginal.noise.variances if self.stated(s) is None]
@@ -256,3 +257,15 @@ class _Finder:
             if trial.deviance < worst:
                 marginal = trial
         return maximise(marginal, self._moving(marginal.noise), 3)
+
+    def _tempered(self, marginal: Marginal) -> Marginal:
+        """With the typical scatter where only chance gave an actuator a far larger one.
+
+        That happens to one that hardly shows, such as a level at the top of a long chain.
+        """
+        for source, typical in marginal.noise.typical(self._moving(marginal.noise)).items():
+            if 0 < _ODD**2 * typical < marginal.noise.variances[source]:
+                variances = {**marginal.noise.variances, source: typical}
+                trial = Marginal(marginal.linear, replace(marginal.noise, variances=variances))
+                marginal = trial if trial.deviance < marginal.deviance + _WORTH else marginal
+        return marginal

@@ -163,19 +163,9 @@ class Marginal:
         """With each actuator's scatter raised to the typical one, as far as the data allows.
 
         Among many that act alike, chance sets some to 0, and shots then seem exact that are not.
-        An actuator's pulses are likely to vary as its levels do, too.
         """
         variances, own = dict(self.noise.variances), [s for s in moving if s.kind not in OF_SAMPLES]
-        groups = [[s for s in own if s.kind == kind] for kind in ("dose", "level")]
-        typical = {
-            source: float(np.median([variances[s] for s in group])) * (len(group) > 2)
-            for group in groups
-            for source in group
-        }
-        for source in typical:
-            twin = Source("level" if source.kind == "dose" else "dose", source.node)
-            typical[source] = max(typical[source], variances.get(twin, 0.0))
-        if not any(typical.values()):
+        if not any((typical := self.noise.typical(own)).values()):
             return self.noise
         members = self.linear.members(own)
         spread = solve(members @ self._moments[2] @ members.T / 2, np.eye(len(own)), 1e-10)

@@ -76,6 +76,19 @@ class Noise:
         memories = {source.node: source.time for source in found if source.time}
         return cls(variances, memories, tuple(2 * np.pi * frequency for frequency in hertz))
 
+    def typical(self, sources: list[Source]) -> dict[Source, float]:
+        """For each pulse's or level's scatter, the variance that the others suggest; or 0.
+
+        Actuators tend to be alike, and each one's pulses to vary as its levels do.
+        """
+        found = {}
+        for kind, other in (("dose", "level"), ("level", "dose")):
+            variances = {s: self.variances[s] for s in sources if s.kind == kind}
+            median = float(np.median([*variances.values()])) if len(variances) > 2 else 0.0
+            for source in variances:
+                found[source] = max(median, self.variances.get(Source(other, source.node), 0.0))
+        return found
+
     def without(self, sources: Iterable[Source]) -> "Noise":
         gone = set(sources)
         return replace(self, variances={s: v for s, v in self.variances.items() if s not in gone})
