@@ -10,11 +10,12 @@ from labnet.design.excitation import bounds
 from labnet.design.noise import Outlook
 from labnet.design.protocol import Progress
 from labnet.design.safety import uniform
-from labnet.model.shot import Floats, Indices, Mask
+from labnet.model.shot import Floats, Indices, Mask, Shot
 from labnet.model.waveform import Schedule
 
 _SHORTEST = 1 / 30  # of the longest horizon allowed, for a first draw
 _FAINTEST = 3e-3  # of its amplitude, for a node whose edge is unknown, or left to push all below it
+_BOLDEST = 5.0  # times an earlier shot's impulses
 _SPEED = 1.5  # amplitudes a shot: how fast a node may be made to drift
 
 
@@ -73,6 +74,23 @@ class Room:
         drifts = _SPEED * uniform(random, wide, count) * drifting
         horizons = longest * _SHORTEST ** (random.uniform(size=count) ** 3)
         return Candidates(self._within(impulses), held, drifts, horizons)
+
+    def like(self, shots: Sequence[Shot]) -> Candidates:
+        """Shots that were fired, but for their drifts."""
+        nodes, shots = self._network.nodes, [shot for shot in shots if shot.traces]
+        shape = len(shots), len(nodes)
+        impulses = [[s.pulses[n].area if n in s.pulses else 0.0 for n in nodes] for s in shots]
+        held = np.reshape([[n in s.inputs for n in nodes] for s in shots], shape).astype(bool)
+        ends = [max(trace.times.max(initial=0) for trace in s.traces.values()) for s in shots]
+        return Candidates(
+            self._within(np.reshape(impulses, shape)), held, np.zeros(shape), np.array(ends)
+        )
+
+    def bolder(self, random: np.random.Generator, shots: Candidates, longest: float) -> Candidates:
+        count = len(shots.horizons)
+        factors = _BOLDEST ** random.uniform(size=count)
+        horizons = np.minimum(shots.horizons * np.exp(random.normal(0, 0.15, count)), longest)
+        return self.scaled(shots, factors)._replace(horizons=horizons)
 
     def vary(
         self, random: np.random.Generator, parents: Candidates, step: float, longest: float

@@ -43,12 +43,20 @@ class BalancedDesign:
 
     def next_batch(self, progress: Progress) -> Sequence[ShotPlan]:
         campaign, fired = progress.campaign, progress.fired
-        least = int(np.clip(campaign.require_experiment().shots // 5, 3, SMALL_BATCH))
-        size = max(least, min(fired // (10 if has_goal(campaign) else 5), _LARGEST_BATCH))
-        if (count := min(size, self.total(campaign) - fired)) <= 0:
+        if fired >= (total := self.total(campaign)):
             return []
         with np.errstate(all="ignore"):  # candidates blow up, and are dropped for it
-            return choose(progress, know(progress), count, self.total(campaign))
+            knowledge = know(progress)
+            count = min(_batch_size(progress, knowledge), total - fired)
+            return choose(progress, knowledge, count, total)
+
+
+def _batch_size(progress: Progress, knowledge: Knowledge) -> int:
+    """A batch can go only a little beyond the last, so depth is won by their number."""
+    campaign = progress.campaign
+    least = int(np.clip(campaign.require_experiment().shots // 5, 3, SMALL_BATCH))
+    parts = 20 if not knowledge.is_settled else 10 if has_goal(campaign) else 5
+    return max(least, min(progress.fired // parts, _LARGEST_BATCH))
 
 
 def choose(progress: Progress, knowledge: Knowledge, count: int, total: int) -> list[ShotPlan]:
@@ -74,6 +82,10 @@ def choose(progress: Progress, knowledge: Knowledge, count: int, total: int) -> 
             key="experiment.limit",
         )
     drawn = len(pool)
+    # Few random draws are both safe and telling deep in a network, where the last shots were.
+    if len((recent := room.like(progress.shots()[-size:])).horizons):
+        parents = recent.rows(random.integers(len(recent.horizons), size=size))
+        pool.add(room.bolder(random, parents, longest))
     for step in _MUTATIONS:
         best = pool.pick(max(count, SMALL_BATCH))
         parents = pool.shots.rows(best[random.integers(len(best), size=size)])

@@ -25,6 +25,7 @@ _LEAST_SCATTER = 1e-4  # with less, shots grow so long that the fit falls into f
 _KNOT_MISS = 1e-2  # of a flow: what a spline's few knots leave uncancelled, as a poor level would
 _POINTS = 17  # to which a longer trace is thinned
 _ROUGHLY, _SHARES = 0.2, (0.03, 0.2, 1.0)  # an edge's relative error, over shares of its amplitude
+_WELL = 0.01  # the same, over all of it
 _GROWTH = 2.0  # of the horizon, from one batch to the next
 _RECENT, _MOST_FAILED = 20, 0.25
 # The prior lets a term fill its head's range in this share of the longest shot.
@@ -39,14 +40,24 @@ class Knowledge:
     white: Mapping[str, float]  # by sensor
     longest: float  # the horizon that the next shots may have
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether every edge is known well enough to be balanced at its full amplitude."""
+        inputs = {node for edge in self.outlook.campaign.model.edges for node in edge.inputs}
+        return inputs <= self._felt(_WELL, (1.0,))
+
+    def _felt(self, doubt: float, shares: Sequence[float]) -> set[str]:
+        campaign, network = self.outlook.campaign, self.outlook.campaign.model
+        values, covariance = self.outlook.values[: network.size], self.root @ self.root.T
+        return felt_nodes(campaign, network, values, covariance, doubt, shares)
+
     def frontier(self, actuated: Collection[str]) -> set[str]:
         """The nodes with at most one unknown edge on a way to a sensor.
 
         Two in a row would show only as their product, and lead the fit astray.
         """
-        campaign, network = self.outlook.campaign, self.outlook.campaign.model
-        values, covariance = self.outlook.values[: network.size], self.root @ self.root.T
-        nodes = heads = felt_nodes(campaign, network, values, covariance, _ROUGHLY, _SHARES)
+        network = self.outlook.campaign.model
+        nodes = heads = self._felt(_ROUGHLY, _SHARES)
         while heads:
             feeding = (e for e in network.edges if any(node in heads for _, node in e.balance))
             tails = {node for edge in feeding for node in edge.inputs} - nodes
@@ -127,10 +138,8 @@ def information(
     sensors, levels = list(white), np.array(list(white.values()))
     network = outlook.campaign.model
     shares, counts = thinned(samples := outlook.campaign.require_experiment().samples)
-    known, useful = (
-        np.zeros((network.size, network.size)),
-        np.flatnonzero(ends.max(axis=1, initial=0) > 0),
-    )
+    known = np.zeros((network.size, network.size))
+    useful = np.flatnonzero(ends.max(axis=1, initial=0) > 0)
     size = len(useful) * len(white) * len(shares) * outlook.width
     for rows in np.array_split(useful, 1 + size // _PART) if len(useful) else ():
         some = [shots[row] for row in rows]
