@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from labnet.campaign import Calibration, Campaign
+from labnet.campaign.calibration_values import Measurement, SensorCalibration
 from labnet.design.balanced.knowledge import with_scatter
 from labnet.identification.fit import fit
 from labnet.identification.noise_source import NoiseSource
@@ -20,6 +21,7 @@ from labnet.storage.run import LostShot, Run
 _MOST_SHOTS = 1000
 _MOST_SAMPLES = 64  # in one trace; longer ones are averaged in blocks
 _MOST_SENSITIVITIES = 4_000_000  # samples times unknowns
+_OFFSET = 0.1  # of a sensor's range
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -50,6 +52,30 @@ def full_fit(run: Run, campaign: Campaign, shots: Sequence[Shot], **options: Any
     return fit(campaign, shots, start=start, noise_model=noise, **options)
 
 
+def _doubting_sensors(campaign: Campaign, calibration: Calibration | None) -> Calibration:
+    """With a wide prior on each offset and latency that nobody has measured.
+
+    The first balanced shots are short and faint. An offset that was taken for an edge there would
+    be extrapolated to a large flow, and the level that cancels it would drive a hidden node far.
+    """
+    known = calibration or Calibration.typed_in(campaign) or Calibration()
+    sensors = dict(known.sensors)
+    for node in campaign.model.measured:
+        sensor = sensors.get(node) or SensorCalibration()
+        widths = {
+            "offset": _OFFSET * float(np.abs(campaign.span(node)).max()),
+            "latency": campaign.require_experiment().interval,
+        }
+        sensors[node] = sensor.model_copy(
+            update={
+                name: Measurement(value=0.0, stderr=width, source="typed")
+                for name, width in widths.items()
+                if getattr(sensor, name) is None or getattr(sensor, name).source == "assumed"
+            }
+        )
+    return known.model_copy(update={"sensors": sensors})
+
+
 class QuickFit:
     """Its result depends only on the run, and the count and start that it is called with."""
 
@@ -60,6 +86,8 @@ class QuickFit:
         calibration: Calibration | None,
         most_shots: float | None = None,
     ) -> None:
+        if run.campaign.experiment.excitation == "balanced":
+            calibration = _doubting_sensors(run.campaign, calibration)
         self._run, self._calibration = run, calibration
         self._campaign = campaign.without_simulation()
         self._held: dict[int, Shot] = {}

@@ -125,6 +125,7 @@ class _Pool:
         self._sampling = sampling = campaign.require_experiment()
         self._sensors = np.array([network.position[node] for node in network.measured])
         self._white = np.array([knowledge.white[node] for node in network.measured])
+        self._latencies = np.broadcast_to(knowledge.latencies, self._white.shape)
         self._limits = _bounds(progress)
         spans = {node: campaign.span(node) for node in network.nodes}
         inputs = {node for edge in network.edges for node in edge.inputs}
@@ -208,10 +209,13 @@ class _Pool:
         if (kept := np.asarray(is_safe.all(axis=1))).any():
             seen = np.ix_(np.flatnonzero(kept), self._sensors)
             response = Moves(*(part[seen][:, :, 1:-1] for part in (states, slopes, scatter)))
+            # A sensor that lags never sees the end of a shot.
+            lasts = shots.horizons[kept, None] + self._latencies
+            counts = self._counts * (times[kept, None, 1:-1] <= lasts[..., None])
             effects = knowledge.outlook.whitened(
-                network.measured, self._white, times[kept, 1:-1], self._counts, response
+                network.measured, self._white, times[kept, 1:-1], counts, response
             )
-            bands = self._bands(states[seen], doubt[seen])
+            bands = self._bands(states[seen], doubt[seen], times[kept])
             main = main_effects(effects, knowledge.root, _RANK)
             self._parts.append((shots.rows(kept), levels[kept], bands, main))
         # A deep edge needs the time, so every other one is made fainter in place of shorter.
@@ -237,7 +241,7 @@ class _Pool:
         )
         return cut.rows(is_safe[:, 0] & (cut.horizons >= _least_horizon(self._progress)))
 
-    def _bands(self, states: Floats, doubt: Floats) -> Floats:
+    def _bands(self, states: Floats, doubt: Floats, times: Floats) -> Floats:
         """As (shots, sensors, times, 2), at evenly spaced times."""
         knowledge, knots = self._knowledge, np.linspace(0, 1, len(self._shares))
         sizes = np.array([np.abs(self._limits[at]).max() for at in self._sensors])
@@ -247,6 +251,8 @@ class _Pool:
         ]
         noise = (self._white + own)[:, None]
         half = _BAND_SIGMAS * (doubt + noise) + _BAND_SLACK * (sizes[:, None] + 3 * np.abs(states))
+        rates = np.diff(states) / np.maximum(np.diff(times), 1e-300)[:, None]
+        half += np.abs(np.pad(rates, ((0, 0), (0, 0), (1, 0)), "edge") * self._latencies[:, None])
         to_knots = np.array([np.interp(knots, self._shares, row) for row in np.eye(len(knots))])
         return np.stack([(states - half) @ to_knots, (states + half) @ to_knots], axis=-1)
 

@@ -17,6 +17,7 @@ from labnet.design.noise import Outlook, expected_sources, felt_nodes, found_sou
 from labnet.design.protocol import Progress
 from labnet.identification.noise_source import NoiseSource
 from labnet.identification.result import Result
+from labnet.model.imperfections import Imperfection
 from labnet.model.shot import Floats, Shot
 from labnet.model.waveform import Schedule
 
@@ -30,6 +31,7 @@ _GROWTH = 2.0  # of the horizon, from one batch to the next
 _RECENT, _MOST_FAILED = 20, 0.25
 # The prior lets a term fill its head's range in this share of the longest shot.
 _QUICKEST = 1 / 16
+_AS_NOISE = {"offset": "offset", "latency": "jitter"}
 _PART = 1 << 21  # slopes that are held at once
 
 
@@ -39,6 +41,7 @@ class Knowledge:
     root: Floats  # the covariance of the network's unknowns is root @ root.T
     white: Mapping[str, float]  # by sensor
     longest: float  # the horizon that the next shots may have
+    latencies: Floats | float = 0.0  # by sensor
 
     @property
     def is_settled(self) -> bool:
@@ -106,11 +109,18 @@ def know(progress: Progress) -> Knowledge:
         name: x.value for name, x in estimate.rig.items() if name.kind in ("gain", "leak", "bias")
     }
     values = np.append(estimate.values, list(rig.values()))
-    fitted = Outlook(
-        campaign, values, with_scatter(campaign, found_sources(campaign, estimate)), tuple(rig)
-    )
+    sources = with_scatter(campaign, found_sources(campaign, estimate))
+    # What is still unknown of a sensor spoils a shot much as if it varied.
+    sources += [
+        NoiseSource(_AS_NOISE[kind], node, x.stderr)
+        for (kind, node), x in estimate.rig.items()
+        if kind in _AS_NOISE and 0 < x.stderr < np.inf
+    ]
+    fitted = Outlook(campaign, values, sources, tuple(rig))
+    latencies = np.array([estimate.rig.get(Imperfection("latency", n), [0.0])[0] for n in white])
     ends = np.array([_ends(estimate, shot) for shot in shots])
-    learnt = information(fitted, white, shots, ends) * min(estimate.shots / len(shots), 1)
+    learnt = information(fitted, white, shots, ends + np.minimum(latencies, 0))
+    learnt *= min(estimate.shots / len(shots), 1)
     root, away = covariance_root(known + learnt, scales), estimate.values - start
     pull = known @ away + away / np.where(scales > 0, scales, np.inf) ** 2
     values[: network.size] = np.clip(estimate.values - root @ (root.T @ pull), *network.ranges)
@@ -118,7 +128,7 @@ def know(progress: Progress) -> Knowledge:
         if name.kind == "gain" and name not in campaign.calibration.unknown():
             values[at] = 1.0
     longest = min(_longest(campaign, shots, ends.max(axis=1)), horizon)
-    return Knowledge(replace(fitted, values=values), root, white, longest)
+    return Knowledge(replace(fitted, values=values), root, white, longest, latencies)
 
 
 def _ends(estimate: Result, shot: Shot) -> list[float]:

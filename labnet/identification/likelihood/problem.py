@@ -271,7 +271,8 @@ class Problem:
         data, latencies = self.data, self.sensors.latencies(point)
         times, ends = data.times, data.ends
         if latencies is not None:
-            times, ends = times + data.by_sample(latencies), ends + latencies.max(axis=1)
+            # Never sooner, as a short shot would then end before it begins.
+            times, ends = times + data.by_sample(latencies), ends + latencies.max(axis=1, initial=0)
         if self.has_own.any() and (latencies is not None or data.apertures.any()):
             # No reading may reach back to before an unknown state.
             is_open = (self.has_own & [kind == "initial" for kind, _ in self.own]).any(axis=1)
