@@ -90,10 +90,10 @@ def predict_shots(
         point.own[row, at] = found.get(problem.own[at].node, [np.nan])[0]
     predicted, readings = _predict(result, problem, point)[0], [dict[str, Floats]() for _ in shots]
     if with_scatter and has_scatter(result):
-        usable = np.concatenate(
-            [shots[row].traces[node].usable[at] for row, node, at, _ in _traces(data)] or [[]]
-        )
-        predicted = _scattered(result, problem, point, predicted, usable.astype(bool))
+        usable = np.zeros(len(predicted), bool)
+        for row, node, at, part in _traces(data):
+            usable[part] = shots[row].traces[node].usable[at]
+        predicted = _scattered(result, problem, point, predicted, usable)
     for row, node, at, part in _traces(data):
         values = readings[row][node] = np.full(len(shots[row].traces[node].times), np.nan)
         values[at] = predicted[part]

@@ -47,10 +47,8 @@ class Scores:
             return Score(0.0, -np.inf)
         gain = float(np.sum((gradient @ directions[:, is_new]) ** 2 / strengths[is_new]))
         # One that the fitted unknowns imitate is left with only rounding, over nearly nothing.
-        alone = np.max(
-            gradient**2 / np.where(hessian.diagonal() > _NEW, hessian.diagonal(), np.inf)
-        )
-        alone = min(alone, gain)
+        left = np.where(hessian.diagonal() > _NEW, hessian.diagonal(), np.inf)
+        alone = min(float(np.max(gradient**2 / left)), gain)
         return Score(gain, max(_sigmas(gain, is_new.sum(), 2), _sigmas(alone, 1, 2 * len(columns))))
 
 
