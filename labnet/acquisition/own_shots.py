@@ -83,10 +83,13 @@ def _check_driving(plan: ShotPlan, number: int, campaign: Campaign, wired: Colle
             key="experiment.interval",
         )
     for node, band in plan.bands.items():
-        if node not in campaign.model.measured or not all(low <= high for low, high in band):
+        if node not in campaign.model.measured:
             raise InputError(
-                f'Shot {number} has a band for "{node}". Give one only for a measured node, as '
-                "(low, high) pairs."
+                f'Shot {number} has a band for "{node}". Give one only for a measured node.'
+            )
+        if not all(low <= high for low, high in band):
+            raise InputError(
+                f'In shot {number} the band for "{node}" is upside down. Give (low, high) pairs.'
             )
     if both := plan.steps.keys() & plan.waveforms.keys():
         raise InputError(f'Shot {number} gives "{min(both)}" a step and a waveform. Keep one.')

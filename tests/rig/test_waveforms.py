@@ -68,6 +68,17 @@ def test_a_shot_that_strays_is_ended_with_its_samples_kept(example, name, bands,
     assert held.levels[-1] == 0 and [why in line for line in log] == [True]
 
 
+def test_the_generator_reports_levels_of_every_size_as_it_plays_them(example):
+    """Its swing holds four digits, and a long shot magnifies an error in the fifth."""
+    with open_rig(path(example, "path3-visa"), emulate=True) as rig:
+        for index, level in enumerate(np.geomspace(0.06, 0.6, 12)):
+            before = sum(rig.simulator.areas().values())
+            held = rig.shoot(index, ShotPlan(waveforms={"2": [(0, level)]})).inputs["2"]
+            volt_seconds = sum(rig.simulator.areas().values()) - before
+            stored = held.levels[:-1] @ np.diff(held.times)
+            assert 20 * volt_seconds == pytest.approx(stored, rel=1e-7)
+
+
 def test_the_plant_may_blow_up_after_the_cut(build):
     campaign = build({"a -> a": "x^2"}, experiment__limit=2.0, experiment__interval=0.2)
     with open_rig(campaign) as rig:
@@ -136,6 +147,7 @@ def test_a_driver_that_plays_no_waveforms_is_told_before_the_first_shot(
         (ShotPlan(waveforms={"2": [(0, 2.5)]}), "experiment.drive"),
         (ShotPlan({"1": 0.5}, interval=0.2), "at most experiment.interval"),
         (ShotPlan({"1": 0.5}, bands={"1": [(0, 1)]}), "measured node"),
+        (ShotPlan({"1": 0.5}, bands={"3": [(1, 0)]}), "upside down"),
     ],
 )
 def test_a_bad_plan_is_refused(example, tmp_path, plan, message):

@@ -116,7 +116,9 @@ class Keysight33500B(ScpiInstrument):
         for n, held in waveforms.items():
             at = np.round(held.times * rate).astype(int) + delay
             peak = float(np.abs(held.levels).max()) / self._divider
-            peak = max(_round_level(min(peak * 1.002, self._most / self._divider)), _LEAST_VOLTS)
+            # It is the swing, twice the peak, that the hardware holds to four digits.
+            swing = _round_level(2 * min(peak * 1.002, self._most / self._divider))
+            peak = max(swing / 2, _LEAST_VOLTS)
             codes = np.round(held.levels / self._divider / peak * _FULL_SCALE)
             codes = codes.clip(-_FULL_SCALE, _FULL_SCALE).astype(int)
             table = np.zeros(max(at[-1] + 1, _FEWEST_POINTS), dtype=int)
