@@ -65,6 +65,17 @@ def scattered(campaign, dose):
     return campaign.with_settings(SETTINGS | doses)
 
 
+def flawed(campaign):
+    """On a rig that nobody has calibrated: each node leaks and drifts, and the sensor lags."""
+    rng, settings = np.random.default_rng([campaign.seed, 7]), {}
+    for node in campaign.model.nodes:
+        settings[f"simulation.nodes.{node}.leak"] = rng.uniform(0.02, 0.05)
+        settings[f"simulation.nodes.{node}.bias"] = rng.uniform(-2e-3, 2e-3)
+    for node in campaign.model.measured:
+        settings[f"simulation.sensors.{node}"] = {"offset": 0.02, "latency": 0.03}
+    return campaign.with_settings(settings)
+
+
 def trial(campaign):
     """Acquire and identify as a user would, while watching the hidden nodes and the planner."""
     peaks, planning = [], []
@@ -121,18 +132,23 @@ def show(label, found):
     return found
 
 
-def depth(nodes, seeds, dose):
-    trials = [
-        show(
-            f"{nodes} nodes, seed {seed}",
-            trial(scattered(chain(seed, nodes), dose).with_settings(BALANCED)),
-        )
-        for seed in seeds
-    ]
+def depth(nodes, seeds, dose, has_flaws):
+    trials = []
+    for seed in seeds:
+        campaign = scattered(chain(seed, nodes), dose).with_settings(BALANCED)
+        try:
+            found = trial(flawed(campaign) if has_flaws else campaign)
+        except labnet.RigError as error:  # a simulated node has no rails, and can blow up
+            print(f"{nodes} nodes, seed {seed} stopped: {error}", flush=True)
+        else:
+            trials.append(show(f"{nodes} nodes, seed {seed}", found))
+    if not trials:
+        return
     errors, mean = [each["error"] for each in trials], lambda key: np.mean([t[key] for t in trials])
     print(
-        f"{nodes} nodes, dose {dose:g}: median {np.median(errors):.1e}, worst {max(errors):.1e}, "
-        f"cover {mean('cover'):.1%}, past {mean('past'):.2%}, {mean('ms'):.0f} ms a shot"
+        f"{nodes} nodes, dose {dose:g}: {len(trials)} of {len(seeds)} finished, median "
+        f"{np.median(errors):.1e}, worst {max(errors):.1e}, cover {mean('cover'):.1%}, past "
+        f"{mean('past'):.2%}, {mean('ms'):.0f} ms a shot"
     )
 
 
@@ -174,6 +190,24 @@ def circuit(seed):
         )
 
 
+def board(seed):
+    """The example on the emulated board, with a wire fault in a fifth of its shots."""
+    campaign = labnet.Campaign.load(packaged_examples()["chain5-board"], seed=seed)
+    campaign = campaign.with_settings({"simulation.faults": 0.2})
+    with tempfile.TemporaryDirectory() as folder:
+        run = labnet.acquire(campaign, Path(folder, "run.labnet"), emulate=True)
+        result, shots = labnet.identify(run), run.count
+        faults = sum("again" in str(entry) for entry in run.log())
+    values, stderr = np.transpose(result.estimates)
+    errors = values - true_values(campaign)
+    print(
+        f"board, seed {seed}: {shots} shots, {faults} faults, error {np.mean(errors**2) ** 0.5:.1e}"
+        f", cover {np.mean(np.abs(errors) < result.coverage_factor() * stderr):.0%}",
+        *(f"\n    {warning[:150]}" for warning in result.warnings),
+        flush=True,
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
@@ -183,15 +217,19 @@ def main():
     parser.add_argument(
         "--gain", nargs="*", default=[], help="diamond, leaky-diamond, chain6, leaky8, ..."
     )
+    parser.add_argument("--flawed", action="store_true", help="leaks, biases, offset and lag")
+    parser.add_argument("--board", action="store_true", help="emulated, with wire faults")
     parser.add_argument("--circuit", action="store_true", help="needs ngspice")
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.seeds)
     for nodes in options.nodes:
-        depth(nodes, seeds, options.dose)
+        depth(nodes, seeds, options.dose, options.flawed)
     for name in options.gain:
         gain(name, seeds, options.dose)
     for seed in seeds if options.circuit else ():
         circuit(seed)
+    for seed in seeds if options.board else ():
+        board(seed)
 
 
 if __name__ == "__main__":

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
+from labnet.acquisition.full_fit import full_fit
+from labnet.acquisition.head_start import to_note
 from labnet.acquisition.job import Job
 from labnet.acquisition.own_shots import checked_plans, require_within_limits
-from labnet.acquisition.quick_fit import QuickFit, full_fit
+from labnet.acquisition.quick_fit import QuickFit
 from labnet.design import Progress, design_name
-from labnet.design.noise import found_sources
 from labnet.errors import FitError, InputError
 from labnet.identification.curves import largest_error
 from labnet.identification.result import Result
@@ -69,11 +70,7 @@ class Planner:
                 return None
             batch.estimate = result.values if result.converged else None
             if result.converged and self._needs_noise:
-                found = found_sources(campaign, result)
-                batch.noise = {
-                    "shots": fired if is_due else last,
-                    "sources": [source.to_dict() for source in found],
-                }
+                batch.noise = to_note(self._run, campaign, result, fired if is_due else last)
             self._publish(result)
             return result
 

@@ -1,17 +1,14 @@
 """Interim fits of a growing run, whose cost and memory are bounded however long it is."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from labnet.acquisition.head_start import head_start
 from labnet.campaign import Calibration, Campaign
-from labnet.campaign.calibration_values import Measurement, SensorCalibration
-from labnet.design.balanced.knowledge import with_scatter
+from labnet.design.balanced.doubts import doubted, unmeasured
 from labnet.identification.fit import fit
-from labnet.identification.noise_source import NoiseSource
 from labnet.identification.result import Result
 from labnet.model.shot import Floats, Shot
 from labnet.model.thinning import condense
@@ -21,7 +18,6 @@ from labnet.storage.run import LostShot, Run
 _MOST_SHOTS = 1000
 _MOST_SAMPLES = 64  # in one trace; longer ones are averaged in blocks
 _MOST_SENSITIVITIES = 4_000_000  # samples times unknowns
-_OFFSET = 0.1  # of a sensor's range
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -30,50 +26,6 @@ def warm_up(campaign: Campaign) -> None:
     network = campaign.model
     impulses = np.ones((1, len(network.nodes)))
     propagate(network, network.starting_values(), [0.0], impulses=impulses, tolerance=1e-2)
-
-
-def head_start(run: Run, campaign: Campaign) -> tuple[Floats | None, list[NoiseSource]]:
-    """The noise that the design last found, and for balanced shots its values too.
-
-    Such shots magnify any error a thousandfold, so a fit that starts afresh may never find them.
-    """
-    noise = [NoiseSource(**source) for source in run.setting("noise")["sources"]]
-    if run.campaign.experiment.excitation != "balanced":
-        return None, noise
-    is_same = campaign.model.labels == run.campaign.model.labels
-    return run.last_estimate() if is_same else None, with_scatter(campaign, noise)
-
-
-def full_fit(run: Run, campaign: Campaign, shots: Sequence[Shot], **options: Any) -> Result:
-    """Afresh, unless the shots are balanced: then with the design's values and its scatter."""
-    if run.campaign.experiment.excitation != "balanced":
-        return fit(campaign, shots, **options)
-    start, noise = head_start(run, campaign)
-    return fit(campaign, shots, start=start, noise_model=noise, **options)
-
-
-def _doubting_sensors(campaign: Campaign, calibration: Calibration | None) -> Calibration:
-    """With a wide prior on each offset and latency that nobody has measured.
-
-    The first balanced shots are short and faint. An offset that was taken for an edge there would
-    be extrapolated to a large flow, and the level that cancels it would drive a hidden node far.
-    """
-    known = calibration or Calibration.typed_in(campaign) or Calibration()
-    sensors = dict(known.sensors)
-    for node in campaign.model.measured:
-        sensor = sensors.get(node) or SensorCalibration()
-        widths = {
-            "offset": _OFFSET * float(np.abs(campaign.span(node)).max()),
-            "latency": campaign.require_experiment().interval,
-        }
-        sensors[node] = sensor.model_copy(
-            update={
-                name: Measurement(value=0.0, stderr=width, source="typed")
-                for name, width in widths.items()
-                if getattr(sensor, name) is None or getattr(sensor, name).source == "assumed"
-            }
-        )
-    return known.model_copy(update={"sensors": sensors})
 
 
 class QuickFit:
@@ -86,8 +38,6 @@ class QuickFit:
         calibration: Calibration | None,
         most_shots: float | None = None,
     ) -> None:
-        if run.campaign.experiment.excitation == "balanced":
-            calibration = _doubting_sensors(run.campaign, calibration)
         self._run, self._calibration = run, calibration
         self._campaign = campaign.without_simulation()
         self._held: dict[int, Shot] = {}
@@ -111,14 +61,18 @@ class QuickFit:
                 )
         self._held = held
         shots = [held[index] for index in sorted(held)]
-        last, noise = head_start(self._run, self._campaign)
-        start = last if start is None else start
-        noise = noise if start is not None else []  # a first fit has to search, under white noise
+        last, calibration = head_start(self._run, self._campaign), self._calibration
+        start = last.values if start is None else start
+        noise = last.noise if start is not None else []  # a first fit searches, under white noise
+        if self._run.campaign.experiment.excitation == "balanced":
+            flaws = unmeasured(self._campaign, calibration, last.cleared)
+            calibration = doubted(self._campaign, calibration, flaws)
         result = fit(
             self._campaign,
             shots,
-            calibration=self._calibration,
+            calibration=calibration,
             start=start,
+            rig_start=last.rig_values,
             noise_model=noise or ([] if find_noise else None),
             keep_noise=not find_noise,
             interim=True,

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from labnet.acquisition.full_fit import full_fit
 from labnet.acquisition.job import require_method
-from labnet.acquisition.quick_fit import QuickFit, full_fit
+from labnet.acquisition.quick_fit import QuickFit
 from labnet.campaign import Calibration, Campaign
 from labnet.campaign.given import File, as_calibration, as_campaign
 from labnet.errors import InputError

@@ -221,6 +221,7 @@ class Session:
                 # A plan rebuilt after damage has lost its interval, and the longest is not safe.
                 times = next(iter(self.run.shot(index).traces.values())).times
                 plan = replace(plan, interval=float(times[-1]) / max(len(times) - 1, 1) or None)
+            plan = replace(plan, bands={})  # a drift is to be measured, not cut short
             repeat = rig.shoot(len(self._repeats), plan, kind="reference")
             if warning := self._watch.judge(self.run.shot(index), repeat, self._fired):
                 self._warn(warning)

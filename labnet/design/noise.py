@@ -91,7 +91,7 @@ def felt_nodes(
 
 class Moves(NamedTuple):
     states: Floats  # (shots, nodes, times)
-    slopes: Floats  # with a last axis for the network's unknowns
+    slopes: Floats  # with a last axis for the outlook's values
     scatter: Floats  # with a last axis for what one standard deviation of each source does
 
 
@@ -140,7 +140,7 @@ class Outlook:
                 its = schedule.nodes == network.position[source.node]
                 moved = self.states(schedule.retimed(schedule.times - step * its), times, nodes)
                 scatter.append(((moved - before) * source.size / step)[..., None])
-        return Moves(states, slopes[..., : network.size], np.concatenate(scatter, axis=-1))
+        return Moves(states, slopes[..., : len(self.values)], np.concatenate(scatter, axis=-1))
 
     def whitened(
         self,

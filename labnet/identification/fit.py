@@ -1,7 +1,7 @@
 """The way into identification: shots in, a result out."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import get_args
@@ -14,6 +14,7 @@ from labnet.identification.derivative.method import fit_derivatives
 from labnet.identification.noise_source import NoiseSource
 from labnet.identification.result import Method, Result
 from labnet.identification.trajectory import fit_trajectories
+from labnet.model.imperfections import Imperfection
 from labnet.model.shot import Floats, Shot
 
 
@@ -25,6 +26,7 @@ def fit(
     method: str = "trajectory",
     select: bool = False,
     start: Floats | None = None,
+    rig_start: Mapping[Imperfection, float] | None = None,
     noise_model: Sequence[NoiseSource] | None = None,
     keep_noise: bool = False,
     interim: bool = False,
@@ -32,9 +34,9 @@ def fit(
 ) -> Result:
     """Identify the edges. The result depends only on the arguments.
 
-    `start` and `noise_model` are an earlier result's. An `interim` fit takes partial data and
-    gives no verdict: an edge that nothing has excited yet has an infinite error. It looks for noise
-    beyond what is stated only if it is given a `noise_model`, which may be empty. With
+    `start`, `rig_start` and `noise_model` are an earlier result's. An `interim` fit takes partial
+    data and gives no verdict: an edge that nothing has excited yet has an infinite error. It looks
+    for noise beyond what is stated only if it is given a `noise_model`, which may be empty. With
     `keep_noise`, that model's sizes stand as long as they suit the shots, which is much quicker.
     `imported` shots have no rig to calibrate, which changes only the advice.
     """
@@ -58,6 +60,7 @@ def fit(
                 calibration=calibration,
                 select=select,
                 start=start,
+                rig_start=rig_start or {},
                 noise_model=noise_model,
                 keep_noise=keep_noise,
                 interim=interim,

@@ -67,6 +67,9 @@ class Study:
         # With few samples a sensor, a fit could pass through one sensor's and give up another's.
         is_scarce = 0 < data.counts.sum(axis=0).min() < _FEW_SAMPLES and len(sensors) > 1
         section = campaign.noise
+        if campaign.experiment.excitation == "balanced" and not (interim or section.shared):
+            # Scatter that is too slight to be proved would still spoil the longest shots.
+            section = section.model_copy(update={"dose": True} if section.dose is None else {})
         is_pooled = is_scarce and not interim if section.shared is None else section.shared
         return cls(
             problem,

@@ -4,7 +4,7 @@ Screen the samples (`Study`), find starts and fit from them (`search`, `estimate
 asked, and diagnose.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -32,6 +32,7 @@ from labnet.identification.selection import select_terms
 from labnet.identification.solver.levenberg_marquardt import Outcome
 from labnet.identification.splines.refinement import fit_splines, refined
 from labnet.identification.study import Study
+from labnet.model.imperfections import Imperfection
 from labnet.model.parameters import Unknowns
 from labnet.model.shot import Floats, Shot
 
@@ -46,20 +47,21 @@ def fit_trajectories(
     calibration: Calibration | None,
     select: bool,
     start: Floats | None,
+    rig_start: Mapping[Imperfection, float],
     noise_model: Sequence[NoiseSource] | None,
     keep_noise: bool,
     interim: bool,
     imported: bool,
 ) -> Result:
     study = Study.of(campaign, shots, calibration, interim)
-    resumed = _resumed(study, start, noise_model)
+    resumed = _resumed(study, start, rig_start, noise_model)
     fits = resumed or _searched(study, start)
     if fits and study.is_pooled and not study.section.shared and sensors_differ(fits[0]):
         fits = _searched(replace(study, is_pooled=False), start)
     if fits and noise_model and not (resumed or interim):
-        fits = (
-            _resumed(study, fits[0].point.shared[: study.problem.network.size], noise_model) or fits
-        )
+        values, rig = np.split(fits[0].point.shared, [fits[0].problem.network.size])
+        found = dict(zip(fits[0].problem.rig.names, rig.tolist(), strict=True))
+        fits = _resumed(study, values, found, noise_model) or fits
     if not fits:
         raise FitError(
             "The fit did not converge: from every start the model blows up or leaves its domain. "
@@ -108,7 +110,7 @@ def fit_trajectories(
         said = [warnings.misfit_warning(residuals, failed, blamed(), imported=imported)]
     else:
         said = list(warnings.noise_warnings(residuals, at_rest))
-    said += warnings.scatter_warnings(result, study.section)
+    said += warnings.scatter_warnings(result, campaign.noise)
     said += warnings.bias_warnings(result, study.problem.rig)
     said += [*warnings.data_warnings(fit, result), *warnings.unknown_warnings(fit, rivals, result)]
     return replace(result, warnings=(*said, *remarks), checks=(*checks, *at_rest))
@@ -121,7 +123,10 @@ def _searched(study: Study, start: Floats | None) -> list[Fit]:
 
 
 def _resumed(
-    study: Study, start: Floats | None, earlier: Sequence[NoiseSource] | None
+    study: Study,
+    start: Floats | None,
+    rig: Mapping[Imperfection, float],
+    earlier: Sequence[NoiseSource] | None,
 ) -> list[Fit]:
     """Straight from an earlier estimate, where the noise is known to be more than white.
 
@@ -137,12 +142,32 @@ def _resumed(
     noise = replace(noise, variances=whites | dict(noise.variances))
     if noise.kinds == {"white"} or not np.isfinite([*start, *noise.variances.values()]).all():
         return []
-    point, sizes = problem.point(start), Approach(study).sizes
+    point, sizes = _nearer(study, start, rig), Approach(study).sizes
     scales = sizes.scales(sizes.natural({}, sizes.guesses()))
     scales = Unknowns(np.maximum(scales.shared, np.abs(point.shared)), scales.own)
     found = under(noise, study, point, prior_for(study, scales))
     is_good = found and found.solution.outcome.converged and found.outliers.mean() < 0.2
     return [found] if found and is_good else []
+
+
+def _nearer(study: Study, start: Floats, rig: Mapping[Imperfection, float]) -> Unknowns:
+    """With the rig as it was found or as it is expected, whichever is nearer to the data.
+
+    What was found may have offset the error of an imperfection that is no longer fitted.
+    """
+    problem, expected = study.problem, study.problem.point(start)
+    found = expected.shared.copy()
+    for at, name in enumerate(problem.rig.names):
+        if name in rig and problem.rig.covariance[at, at] > 0:
+            found[len(start) + at] = rig[name]
+    if np.array_equal(found, expected.shared):
+        return expected
+
+    def misfit(point: Unknowns) -> float:
+        errors = np.abs(problem.predict(point) - problem.data.values)
+        return float(np.log(np.nan_to_num(errors, nan=1e30) + study.floors.max()).sum())
+
+    return min(expected, Unknowns(found, expected.own), key=misfit)
 
 
 def _has_more_noise(fit: Fit, is_sought: bool) -> bool:

@@ -53,6 +53,7 @@ class Summand(NamedTuple):
     slopes: Mapping[Formula, Formula]
 
     @classmethod
+    @lru_cache(maxsize=1 << 12)  # each set of driven nodes is a program, and they share these
     def of(cls, value: Formula) -> "Summand":
         names = [part for part in in_order([value]) if part.name.startswith(("state", "unknown"))]
         return cls(value, {name: differentiate(value, name.name) for name in names})

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import labnet
-from labnet.acquisition.quick_fit import head_start
+from labnet.acquisition.head_start import head_start
+from labnet.campaign.examples import packaged_examples
 from labnet.design import Progress
 from labnet.design.balanced.design import BalancedDesign
 from labnet.errors import InputError
@@ -78,7 +80,7 @@ def test_splines_survive_a_last_batch_of_one_random_shot(path):
 
 def test_an_edge_that_no_shot_could_safely_reach_spoils_no_other(run):
     shots = [shot for shot in run.shots() if "1" not in {*shot.pulses, *shot.inputs}]
-    start, scatter = head_start(run, run.campaign)
+    start, scatter, *_ = head_start(run, run.campaign)
     result = fit(run.campaign, shots, start=start, noise_model=scatter)
     assert result.edges["1 -> 2"].terms["x"].stderr == np.inf
     assert result.edges["3 -> 4"](1.0) == pytest.approx(0.9, abs=0.01)
@@ -97,3 +99,75 @@ def test_sensors_that_can_go_no_faster_still_get_shots():
     progress = Progress(campaign, ranges, 1e-3, 0, list, lambda: None, print, {}, {}, 0.02)
     plans = BalancedDesign().next_batch(progress)
     assert [plan.interval for plan in plans] == pytest.approx([0.02] * 3)
+
+
+@pytest.fixture(scope="module")
+def flawed(tmp_path_factory):
+    settings = {f"simulation.nodes.{node}.leak": 0.05 for node in "123"}
+    settings |= {"simulation.nodes.2.bias": 3e-3}
+    settings |= {"simulation.sensors.4": {"offset": 0.02, "latency": 0.03}}
+    folder = tmp_path_factory.mktemp("flawed")
+    return labnet.acquire(chain().with_settings(settings), folder / "whole.labnet")
+
+
+def test_on_an_uncalibrated_rig_no_hidden_node_passes_its_limit(flawed):
+    edges = flawed.campaign.truth()
+
+    def rates(_, x, levels):
+        inflows = [0.0, *(edges[name](x[at]) for at, name in enumerate(TRUTH))]
+        return inflows + levels - np.array([0.05, 0.05, 0.05, 0]) * x + [0, 3e-3, 0, 0]
+
+    for shot in flawed.shots():
+        x0 = [shot.pulses[n].area if n in shot.pulses else 0.0 for n in "1234"]
+        levels = np.array([shot.inputs[n].levels[0] if n in shot.inputs else 0.0 for n in "1234"])
+        states = solve_ivp(rates, (0, shot.traces["4"].times[-1]), x0, args=(levels,), rtol=1e-6).y
+        assert np.abs(states).max() < 3
+
+
+def test_the_result_allows_for_that_rigs_flaws_and_says_so(flawed):
+    result = labnet.identify(flawed)
+    assert "flaws of the rig" in result.warnings[0] and "typed" not in "".join(result.warnings)
+    for name, true in {("leak", "2"): 0.05, ("offset", "4"): 0.02, ("latency", "4"): 0.03}.items():
+        assert abs(result.rig[name].value - true) < 4.5 * result.rig[name].stderr < true / 5
+    for name, edge in result.edges.items():
+        true = flawed.campaign.truth()[name](np.array([-1.0, 1.0]))
+        assert (np.abs(edge([-1, 1]) - true) < 4.5 * edge.stderr([-1, 1])).all()
+        assert edge.stderr([-1, 1]).max() < 1e-2
+
+
+def test_a_run_on_that_rig_resumes_exactly(flawed, path, stop_at, table):
+    stop_at(labnet.Scheduler.new(flawed.campaign, path), 26)
+    assert table(labnet.resume(path)) == table(flawed)
+
+
+def test_only_flaws_that_are_absent_are_cleared(run, flawed):
+    assert "nodes.3.leak" in run.setting("noise")["cleared"]
+    assert not {"nodes.3.leak", "nodes.2.bias"} & {*flawed.setting("noise")["cleared"]}
+    assert not labnet.identify(run).rig
+
+
+def test_flaws_of_the_rig_do_not_excuse_a_missing_term(run):
+    linear = run.campaign.with_settings({"network.dictionary": ["x"], "network.guess": None})
+    result = labnet.identify(run, campaign=linear)
+    assert not result.rig and "flaws of the rig" not in "".join(result.warnings)
+    assert not result.converged or "does not describe" in result.warnings[0]
+
+
+def test_matter_that_is_only_added_is_not_drawn_below_none(path):
+    settings = {"experiment.design": "adaptive", "experiment.excitation": "balanced"}
+    campaign = labnet.Campaign.load(packaged_examples()["reaction"])
+    run = labnet.acquire(campaign.with_settings(settings), path)
+    assert min(shot.traces["B"].values.min() for shot in run.shots()) > 0.05 - 0.11
+    assert "flaws of the rig" not in "".join(labnet.identify(run).warnings)  # its offset is a "?"
+
+
+def test_a_campaign_without_an_experiment_can_refit_them(run):
+    bare = labnet.Campaign(network={"edges": list(TRUTH), "dictionary": ["x", "x^2"]})
+    assert labnet.identify(run, campaign=bare).values == pytest.approx(
+        labnet.identify(run).values, abs=2e-3
+    )
+
+
+def test_the_derivative_method_refuses_them(flawed):
+    with pytest.raises(InputError, match="trajectory"):
+        labnet.identify(flawed, method="derivative")

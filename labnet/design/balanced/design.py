@@ -111,7 +111,9 @@ def _bounds(progress: Progress) -> list[Limit]:
     def furthest(node: str) -> Limit:
         most = FURTHEST * float(np.abs(campaign.span(node)).max())
         most = min(most, clipping_level(progress.shots(), node))
-        return Limit(-most, most)
+        # What flows is matter: where it is only ever added, there cannot be less than none.
+        is_amount = any(edge.is_flow for _, edge in campaign.model.edges_at[node])
+        return Limit(0.0 if is_amount and campaign.span(node)[0] >= 0 else -most, most)
 
     return [campaign.limits.get(node) or furthest(node) for node in campaign.model.nodes]
 
@@ -133,7 +135,7 @@ class _Pool:
             [_DOUBT * np.abs(spans[n]).max() if n in inputs else np.inf for n in network.nodes]
         )
         values = knowledge.outlook.values[: network.size]
-        self._errors = error_weights(network, values, spans) @ knowledge.root
+        self._errors = error_weights(network, values, spans) @ knowledge.root[: network.size]
         shares, counts = thinned(sampling.samples)
         # The inputs are held for half an interval after the last sample.
         self._shares = np.concatenate([[0.0], shares, [1 + 0.5 / (sampling.samples - 1)]])
@@ -198,7 +200,9 @@ class _Pool:
         knowledge, network = self._knowledge, self._progress.campaign.model
         schedule, times, levels = self._commands(shots)
         states, slopes, scatter = knowledge.outlook.response(schedule, times)
-        moves = (slopes.reshape(-1, network.size) @ knowledge.root).reshape(*states.shape, -1)
+        moves = (slopes.reshape(-1, len(knowledge.root)) @ knowledge.root).reshape(
+            *states.shape, -1
+        )
         doubt = np.sqrt(
             np.einsum("...i,...i", moves, moves) + np.einsum("...i,...i", scatter, scatter)
         )

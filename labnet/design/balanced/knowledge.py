@@ -38,7 +38,7 @@ _PART = 1 << 21  # slopes that are held at once
 @dataclass(frozen=True, eq=False)
 class Knowledge:
     outlook: Outlook  # for commands, which the rig corrects by its calibrated gains
-    root: Floats  # the covariance of the network's unknowns is root @ root.T
+    root: Floats  # the covariance of the outlook's values is root @ root.T
     white: Mapping[str, float]  # by sensor
     longest: float  # the horizon that the next shots may have
     latencies: Floats | float = 0.0  # by sensor
@@ -51,8 +51,8 @@ class Knowledge:
 
     def _felt(self, doubt: float, shares: Sequence[float]) -> set[str]:
         campaign, network = self.outlook.campaign, self.outlook.campaign.model
-        values, covariance = self.outlook.values[: network.size], self.root @ self.root.T
-        return felt_nodes(campaign, network, values, covariance, doubt, shares)
+        values, root = self.outlook.values[: network.size], self.root[: network.size]
+        return felt_nodes(campaign, network, values, root @ root.T, doubt, shares)
 
     def frontier(self, actuated: Collection[str]) -> set[str]:
         """The nodes with at most one unknown edge on a way to a sensor.
@@ -121,9 +121,13 @@ def know(progress: Progress) -> Knowledge:
     ends = np.array([_ends(estimate, shot) for shot in shots])
     learnt = information(fitted, white, shots, ends + np.minimum(latencies, 0))
     learnt *= min(estimate.shots / len(shots), 1)
-    root, away = covariance_root(known + learnt, scales), estimate.values - start
+    # The fit's errors of the rig stand in for its priors, widened as the shots are in them already.
+    errors = np.nan_to_num([estimate.rig[name].stderr for name in rig], posinf=0.0)
+    root = covariance_root(np.pad(known, (0, len(rig))) + learnt, np.append(scales, 3 * errors))
+    away = estimate.values - start
     pull = known @ away + away / np.where(scales > 0, scales, np.inf) ** 2
-    values[: network.size] = np.clip(estimate.values - root @ (root.T @ pull), *network.ranges)
+    values -= root @ (root[: network.size].T @ pull)
+    values[: network.size] = np.clip(values[: network.size], *network.ranges)
     for at, name in enumerate(rig, network.size):
         if name.kind == "gain" and name not in campaign.calibration.unknown():
             values[at] = 1.0
@@ -148,7 +152,7 @@ def information(
     sensors, levels = list(white), np.array(list(white.values()))
     network = outlook.campaign.model
     shares, counts = thinned(samples := outlook.campaign.require_experiment().samples)
-    known = np.zeros((network.size, network.size))
+    known = np.zeros((len(outlook.values),) * 2)
     useful = np.flatnonzero(ends.max(axis=1, initial=0) > 0)
     size = len(useful) * len(white) * len(shares) * outlook.width
     for rows in np.array_split(useful, 1 + size // _PART) if len(useful) else ():
@@ -162,7 +166,7 @@ def information(
         )
         response = outlook.response(Schedule.of(some, network.nodes), times, sensors)
         effects = outlook.whitened(sensors, levels, times, weights, response)
-        flat = effects.reshape(-1, network.size)
+        flat = effects.reshape(-1, len(known))
         known += flat.T @ flat
     return known
 
