@@ -174,3 +174,16 @@ def test_a_scripts_waveforms_reach_the_run_the_fit_and_the_table(example, tmp_pa
         assert_allclose(
             ramps(after, "2", np.arange(9) / 4, 1), ramps(before, "2", np.arange(9) / 4, 1)
         )
+
+
+def test_the_table_of_an_input_that_begins_before_the_first_sample_reads_back(example, tmp_path):
+    campaign = example("pump", experiment__interval=1.0, experiment__samples=8)
+    plans = [ShotPlan({"upper": 1.0}, waveforms={"upper": [(0, x)]}) for x in (0.1, 0.2, 0.3)]
+    run = labnet.acquire(campaign, tmp_path / "a.labnet", design=plans, emulate=True)
+    labnet.export(run, tmp_path / "shots.csv")
+    copy = labnet.import_table(campaign, tmp_path / "shots.csv", tmp_path / "b.labnet")
+    assert not copy.warnings
+    for before, after in zip(run.shots(), copy.shots(), strict=True):
+        assert 0 < before.inputs["upper"].times[0] <= before.traces["lower"].times[0]
+        assert_allclose(after.inputs["upper"].times, before.inputs["upper"].times)
+        assert_allclose(after.traces["lower"].values, before.traces["lower"].values)

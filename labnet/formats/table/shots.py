@@ -28,7 +28,7 @@ def build_shot(
     inputs = {node: held for node, held in inputs.items() if held.times.size}
     doses = {c.node: _doses(draft, c.node, series) for c in series if c.kind == "dose"}
     doses = {node: each for node, each in doses.items() if each}
-    changes = [held.times for held in inputs.values()]
+    changes = [np.append(held.times, 0.0) for held in inputs.values()]  # at 0, even a 0 is new
     changes += [np.array([dose.start for dose in each]) for each in doses.values()]
     traces = dict(_traces(draft, series, changes))
     shot = Shot(index, dict(_pulses(draft, width)), traces, inputs, doses=doses)

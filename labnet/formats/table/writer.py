@@ -97,6 +97,8 @@ def shot_rows(shot: Shot) -> tuple[Floats, dict[Column, Floats], list[str]]:
     keys += [_keys(np.array([dose.start for dose in doses])) for doses in shot.doses.values()]
     sampled = np.concatenate([[], *(key[0] for key in keys)])
     changes = np.concatenate([[], *(held.times for held in shot.inputs.values())])
+    if changes.size and 0 < changes.min() <= sampled.min(initial=np.inf):
+        changes = np.append(changes, 0.0)  # or a reader has to guess what came before
     extra = np.setdiff1d(changes, sampled) if changes.size else np.zeros(int(not sampled.size))
     every = np.concatenate([*keys, np.outer([1, 0, 0], extra)], axis=1)
     order = np.lexsort(every[::-1])
