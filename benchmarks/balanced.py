@@ -197,7 +197,7 @@ def board(seed):
     with tempfile.TemporaryDirectory() as folder:
         run = labnet.acquire(campaign, Path(folder, "run.labnet"), emulate=True)
         result, shots = labnet.identify(run), run.count
-        faults = sum("again" in str(entry) for entry in run.log())
+        faults = sum("Retry" in str(entry) for entry in run.log())
     values, stderr = np.transpose(result.estimates)
     errors = values - true_values(campaign)
     print(

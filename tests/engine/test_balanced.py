@@ -171,3 +171,10 @@ def test_a_campaign_without_an_experiment_can_refit_them(run):
 def test_the_derivative_method_refuses_them(flawed):
     with pytest.raises(InputError, match="trajectory"):
         labnet.identify(flawed, method="derivative")
+
+
+def test_one_poor_actuator_among_good_ones_is_not_taken_for_chance(path):
+    campaign = chain(shots=20).with_settings({"simulation.nodes.2.dose": 0.03})
+    found = labnet.identify(labnet.acquire(campaign, path)).noise_model
+    sizes = {source.node: source.size for source in found if source.kind == "dose"}
+    assert sizes["2"] == pytest.approx(0.03, rel=0.6) and sizes["3"] < 0.01

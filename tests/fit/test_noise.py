@@ -8,6 +8,7 @@ import pytest
 
 from benchmarks.noisy_rig import HUM_FREQUENCY, MEMORY, SIZES, NoisyRig, networks
 from labnet.campaign import Campaign
+from labnet.identification.diagnostics.scores import Scores
 from labnet.identification.fit import fit
 from labnet.identification.likelihood.noise import SensorNoise
 from labnet.identification.likelihood.observations import Observations
@@ -228,3 +229,9 @@ def test_a_prediction_can_follow_each_shots_scatter_but_not_a_fault():
     found = np.array([each["2"] for each in predict_shots(result, shots, with_scatter=True)])
     assert np.abs(np.delete(found - true, 7, axis=0)).max() < 3e-3
     assert found[7] == pytest.approx(result.predict(shots[7])["2"])
+
+
+def test_a_column_that_the_fitted_ones_imitate_scores_nothing_by_its_rounding():
+    hessian = np.array([[1.0, 1, 0], [1, 1, 0], [0, 0, 1]])
+    score = Scores(hessian, np.array([0, 1e-3, 0.5]), np.array([0])).of(np.array([1, 2]))
+    assert score.gain == pytest.approx(0.25) and score.sigmas < 1

@@ -78,7 +78,8 @@ def choose(progress: Progress, knowledge: Knowledge, count: int, total: int) -> 
     if not len(pool):
         raise InputError(
             "No balanced shot is safe, however short the sensors let it be. Let "
-            "experiment.amplitude reach down to 0, widen experiment.limit, or take fewer samples.",
+            "experiment.amplitude reach down to 0, widen experiment.limit, or take fewer samples. "
+            "If the longest shot is no longer than a pulse, lengthen experiment.interval.",
             key="experiment.limit",
         )
     drawn = len(pool)
