@@ -26,6 +26,7 @@ _TRIED = 0.03  # the chance that noise alone calls for a kind of source, below w
 _WORTH, _WORTH_EACH = 12.0, 4.0
 _SURE = 5.0  # standard errors of a variance, past which that needs no test
 _ODD = 10.0  # times the typical actuator's scatter, past which a size needs evidence of its own
+_WILD, _NOTHING = 0.05, 0.1  # a scatter, and a deviance
 _PASSES = 6
 _FIRST_DOSE = 1e-3  # of pulses that are said to vary, until their scatter is known
 _MOST_LINES = 3  # of hum
@@ -264,8 +265,10 @@ class _Finder:
         That happens to one that hardly shows, such as a level at the top of a long chain.
         """
         for source, typical in marginal.noise.typical(self._moving(marginal.noise)).items():
-            if 0 < _ODD**2 * typical < marginal.noise.variances[source]:
-                variances = {**marginal.noise.variances, source: typical}
+            # Where none is typical, only a wild size that the data does not care for is put back.
+            odd, worth = (_ODD**2 * typical, _WORTH) if typical else (_WILD**2, _NOTHING)
+            if marginal.noise.variances[source] > odd:
+                variances = {**marginal.noise.variances, source: typical or _FIRST_DOSE**2}
                 trial = Marginal(marginal.linear, replace(marginal.noise, variances=variances))
-                marginal = trial if trial.deviance < marginal.deviance + _WORTH else marginal
+                marginal = trial if trial.deviance < marginal.deviance + worth else marginal
         return marginal
