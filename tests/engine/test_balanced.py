@@ -1,5 +1,8 @@
 """Balanced shots from the campaign to the result, on a rig whose actuators scatter."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -47,6 +50,14 @@ def test_shots_lengthen_within_the_ranges_and_find_the_edges(run):
 def test_a_resumed_run_equals_an_unbroken_one(run, path, stop_at, table):
     stop_at(labnet.Scheduler.new(run.campaign, path), 23)
     assert table(labnet.resume(path)) == table(run)
+
+
+def test_an_unfinished_run_that_noted_only_its_noise_resumes(path):
+    shutil.copy(Path(__file__).parents[1] / "data" / "run-v2-balanced.labnet", path)
+    assert set(labnet.Run.open(path).setting("noise")) == {"shots", "sources"}
+    result = labnet.identify(labnet.resume(path))
+    assert result.shots == 24 and not result.warnings
+    assert result.values == pytest.approx([-1, 0.3, 1.2, -0.2], abs=3e-3)
 
 
 def test_with_a_time_limit_the_shots_are_shorter_and_fit_in_it(run, path):

@@ -12,8 +12,9 @@ from labnet.identification.diagnostics.scores import Scores
 from labnet.identification.fit import fit
 from labnet.identification.likelihood.noise import SensorNoise
 from labnet.identification.likelihood.observations import Observations
+from labnet.identification.noise_source import NoiseSource
 from labnet.identification.prediction import predict_shots
-from labnet.model.shot import Pulse, Shot, Trace
+from labnet.model.shot import HeldInput, Pulse, Shot, Trace
 
 PATH = networks()["path"]
 DECAY = Campaign(network={"edges": ["c -> c"], "dictionary": ["x"]})
@@ -235,3 +236,17 @@ def test_a_column_that_the_fitted_ones_imitate_scores_nothing_by_its_rounding():
     hessian = np.array([[1.0, 1, 0], [1, 1, 0], [0, 0, 1]])
     score = Scores(hessian, np.array([0, 1e-3, 0.5]), np.array([0])).of(np.array([1, 2]))
     assert score.gain == pytest.approx(0.25) and score.sigmas < 1
+
+
+def test_a_level_too_faint_to_show_its_scatter_is_taken_to_vary_as_the_pulses_do():
+    random, times = np.random.default_rng(0), np.linspace(0, 1, 21)
+    network = {"edges": ["1 -> 2"], "dictionary": ["x"]}
+    campaign = Campaign(network=network, experiment={"excitation": "balanced"})
+    areas, held = random.uniform(0.5, 1, 30), {"1": HeldInput(np.zeros(1), np.array([1e-4]))}
+    read = np.outer(areas * random.normal(1, 0.01, 30), times) + 1e-4 * times**2 / 2
+    read += random.normal(0, 1e-3, read.shape)
+    shots = [Shot(n, {"1": Pulse(areas[n])}, {"2": Trace(times, read[n])}, held) for n in range(30)]
+    earlier = [NoiseSource("dose", "1", 0.003), NoiseSource("level", "1", 0.5)]
+    result = fit(campaign, shots, start=np.ones(1), noise_model=earlier)
+    sizes = {source.kind: source.size for source in result.noise_model}
+    assert sizes["level"] == pytest.approx(0.01, rel=0.5) and not result.warnings
