@@ -52,9 +52,9 @@ def noise_lines(sources: Sequence[NoiseSource]) -> list[str]:
     """Each source, and then which costs most. Nothing, if all the noise is white."""
     if all(source.kind == "white" for source in sources):
         return []
-    return [f"{str(s)[0].upper()}{str(s)[1:]}." for s in sources] + [
-        *filter(None, [_dearest(sources)])
-    ]
+    kinds = [source.kind for source in sources]
+    lines = [f"{source}." for source in sorted(sources, key=lambda s: kinds.index(s.kind))]
+    return [line[0].upper() + line[1:] for line in lines] + [*filter(None, [_dearest(sources)])]
 
 
 def _dearest(sources: Sequence[NoiseSource]) -> str:

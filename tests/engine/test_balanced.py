@@ -70,6 +70,7 @@ def test_the_forecast_is_near_the_outcome_and_check_advises_them(run):
     assert 0.3 < labnet.advise(run.campaign).error / stated < 2
     advice = labnet.advise(chain(excitation="impulse", interval=0.04))
     assert advice.error_balanced < advice.error / 2 and "Balanced shots" in "".join(advice.lines())
+    assert "vary by 0.1%, and the other figures take them as exact" in "".join(advice.lines())
 
 
 def test_the_papers_design_cannot_choose_them(path):

@@ -80,6 +80,7 @@ class Advice:
     error_balanced: float | None = None
     interval_balanced: float | None = None
     time_balanced: float | None = None
+    scatter_balanced: float | None = None  # of the actuators, if only that forecast assumes any
 
     def to_dict(self) -> dict[str, Any]:
         return {**vars(self), "warnings": list(self.warnings), "sources": list(self.sources)}
@@ -111,6 +112,11 @@ class Advice:
                 f"interval = {self.interval_balanced:.2g}) would give {self.error_balanced:.2g}, "
                 f"which is {self.error / self.error_balanced:,.0f} times less, in "
                 f"{self.time_balanced:.2g} times the bench time."
+            )
+        if self.scatter_balanced:
+            lines.append(
+                f"That takes the actuators to vary by {100 * self.scatter_balanced:.2g}%, and the "
+                "other figures take them as exact. For a fair comparison, state noise.dose."
             )
         if self.shots_to_target:
             lines.append(f"Target: reaching it takes about {self.shots_to_target} shots in all.")
@@ -201,7 +207,17 @@ def _with_balanced(advice: Advice, belief: Belief) -> Advice:
     overhead = belief.width + (campaign.reset.hold or 0.0)
     time = (rehearsal.horizons.mean() + overhead) / (sampling.horizon + overhead)
     time = 1.0 if campaign.experiment.max_time else float(time)
-    return replace(advice, error_balanced=error, interval_balanced=interval, time_balanced=time)
+    stated, assumed = (
+        max((source.size for source in sources if source.kind == "dose"), default=None)
+        for sources in (belief.sources, rehearsal.outlook.sources)
+    )
+    return replace(
+        advice,
+        error_balanced=error,
+        interval_balanced=interval,
+        time_balanced=time,
+        scatter_balanced=None if stated else assumed,
+    )
 
 
 def _in_words(sources: Sequence[NoiseSource]) -> tuple[str, ...]:
