@@ -10,6 +10,7 @@ from labnet.acquisition.head_start import head_start
 from labnet.campaign import Calibration, Campaign
 from labnet.design.balanced.doubts import doubted, flaws_warning, unmeasured
 from labnet.errors import FitError
+from labnet.identification.diagnostics.warnings import scatter_warnings
 from labnet.identification.fit import fit
 from labnet.identification.result import Result
 from labnet.model.shot import Shot
@@ -38,15 +39,18 @@ def full_fit(
     every, left = (unmeasured(campaign, calibration, cleared) for cleared in ((), last.cleared))
     is_flawed = any(abs(x.value) > _CLEAR * x.stderr for n, x in last.rig.items() if n in left)
     plain = None if is_flawed else resume(calibration=calibration)
-    if plain and _describes(plain):
+    if plain and _describes(plain, campaign):
         return plain
     # A flaw that was too slight to see in the first shots can still show in all of them.
     for flaws in filter(None, [left] + [every] * (every != left)):
         with suppress(FitError):
-            if _describes(result := resume(calibration=doubted(campaign, calibration, flaws))):
+            result = resume(calibration=doubted(campaign, calibration, flaws))
+            if _describes(result, campaign):
                 return replace(result, warnings=(flaws_warning(result, flaws), *result.warnings))
     return plain or resume(calibration=calibration)
 
 
-def _describes(result: Result) -> bool:
-    return result.converged and all(check.outcome != "failed" for check in result.checks)
+def _describes(result: Result, campaign: Campaign) -> bool:
+    """With enough scatter any model passes its checks, so the scatter must be plausible too."""
+    has_passed = result.converged and all(check.outcome != "failed" for check in result.checks)
+    return has_passed and not any(scatter_warnings(result, campaign.noise))
