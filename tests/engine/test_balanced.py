@@ -1,6 +1,7 @@
 """Balanced shots from the campaign to the result, on a rig whose actuators scatter."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from labnet.acquisition.head_start import head_start
 from labnet.campaign.examples import packaged_examples
 from labnet.design import Progress
 from labnet.design.balanced.design import BalancedDesign
+from labnet.design.balanced.doubts import flaws_warning
 from labnet.errors import InputError
 from labnet.identification.fit import fit
 
@@ -145,6 +147,13 @@ def test_the_result_allows_for_that_rigs_flaws_and_says_so(flawed):
         true = flawed.campaign.truth()[name](np.array([-1.0, 1.0]))
         assert (np.abs(edge([-1, 1]) - true) < 4.5 * edge.stderr([-1, 1])).all()
         assert edge.stderr([-1, 1]).max() < 1e-2
+
+
+def test_a_flaw_within_its_error_is_not_claimed(flawed):
+    result = labnet.identify(flawed)
+    vague = replace(result, rig={n: x._replace(stderr=abs(x.value)) for n, x in result.rig.items()})
+    assert "The clearest" in flaws_warning(result, result.rig)
+    assert "none is clear" in flaws_warning(vague, vague.rig)
 
 
 def test_a_run_on_that_rig_resumes_exactly(flawed, path, stop_at, table):

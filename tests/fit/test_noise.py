@@ -246,7 +246,7 @@ def test_a_level_too_faint_to_show_its_scatter_is_taken_to_vary_as_the_pulses_do
     read = np.outer(areas * random.normal(1, 0.01, 30), times) + 1e-4 * times**2 / 2
     read += random.normal(0, 1e-3, read.shape)
     shots = [Shot(n, {"1": Pulse(areas[n])}, {"2": Trace(times, read[n])}, held) for n in range(30)]
-    earlier = [NoiseSource("dose", "1", 0.003), NoiseSource("level", "1", 0.5)]
+    earlier = [NoiseSource("dose", "1", 0.01), NoiseSource("level", "1", 0.5)]
     result = fit(campaign, shots, start=np.ones(1), noise_model=earlier)
     sizes = {source.kind: source.size for source in result.noise_model}
     assert sizes["level"] == pytest.approx(0.01, rel=0.5) and not result.warnings

@@ -62,11 +62,15 @@ def cleared_by(campaign: Campaign, result: Result) -> set[str]:
 def flaws_warning(result: Result, flaws: Collection[Imperfection]) -> str:
     name = max(flaws, key=lambda name: abs(result.rig[name].value) / result.rig[name].stderr)
     value, stderr = result.rig[name]
-    return (
+    evidence = (
         "The shots show flaws of the rig that no calibration has measured. The clearest "
-        f'is the {name.kind} at node "{name.node}", of {value:.3g} +/- {stderr:.2g}. The fit '
-        "allows for them, but cannot see a wrong gain. Measure the rig with `labnet calibrate`, "
-        "and apply the file with `labnet identify --calibration`."
+        f'is the {name.kind} at node "{name.node}", of {value:.3g} +/- {stderr:.2g}.'
+        if abs(value) > _SIGMAS * stderr
+        else "The shots suggest flaws of the rig, though none is clear, and it may be chance."
+    )
+    return (
+        f"{evidence} The fit allows for them, but cannot see a wrong gain. Measure the rig with "
+        "`labnet calibrate`, and apply the file with `labnet identify --calibration`."
     )
 
 

@@ -43,7 +43,9 @@ def allow_for_noise(fit: Fit, *, seek: bool = True) -> Fit:
         noise = marginal.noise
         if before is None and finder.is_plain(noise):
             return fit
-        if before and fit is best and gain < _WORTH:
+        # Dropping a wild size gains nothing, but the result would warn of it.
+        is_tamed = before and not fit.study.interim and _wild(before) - _wild(noise)
+        if before and fit is best and gain < _WORTH and not is_tamed:
             break
         if not (refit := under(noise, fit.study, fit.point, fit.parameters, fit)):
             break
@@ -54,6 +56,10 @@ def allow_for_noise(fit: Fit, *, seek: bool = True) -> Fit:
     if not (kept := best.study.noise):
         return best
     return replace(best, study=replace(best.study, noise=replace(kept, costs=marginal.costs())))
+
+
+def _wild(noise: Noise) -> set[Source]:
+    return {s for s, v in noise.variances.items() if s.family == "dose" and v > _WILD**2}
 
 
 def under(
